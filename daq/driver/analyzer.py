@@ -1,0 +1,93 @@
+"""An analyzer driver: three coroutines and an options model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict
+
+from daq.errors import OperationError
+from daq.spectrum import Calibration
+
+
+class DeviceError(OperationError):
+    """The device cannot be used just now. The message says why, and names the cure if it can."""
+
+
+class Options(BaseModel):
+    """Base of every table in the configuration: frozen, and an unknown key is an error."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class DeviceInfo:
+    model: str
+    serial_number: str | None = None
+    latency_s: float = 0.0
+    """How old the newest counts of a readout can be, for a device that reports at its own pace."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class Readout:
+    counts: NDArray[np.integer[Any]]
+    cumulative: bool
+    """True if counts and clocks are running totals, False if they are since the last readout."""
+    real_s: float | None = None
+    """None if the device has no clock: the host's is then used, and marked as an estimate."""
+    live_s: float | None = None
+    live_estimated: bool = False
+    temperature_c: float | None = None
+    high_voltage_v: float | None = None
+    calibration: Calibration | None = None
+    lost: str | None = None
+    """Why counts before this readout are missing, if the driver knows that some are."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Found:
+    """An attached analyzer."""
+
+    address: str
+    info: DeviceInfo
+
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+
+
+class Driver(ABC, Generic[OptionsT]):
+    """Fetches readouts. Time-outs, retries and differencing are the daemon's job.
+
+    One instance serves a detector for good: after a failure it is closed and opened again.
+    The constructor does no I/O, and raises ValueError for an address that can never work.
+    No method may block the event loop.
+    """
+
+    options_model: ClassVar[type[Options]] = Options
+    needs_address: ClassVar[bool] = True
+
+    def __init__(self, address: str | None, options: OptionsT) -> None:
+        self.address = address
+        self.options = options
+
+    @abstractmethod
+    async def open(self) -> DeviceInfo:
+        """Connect and identify the device, leaving its histogram alone."""
+
+    @abstractmethod
+    async def read(self) -> Readout | None:
+        """Counts and clocks, or None if the device has nothing new."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Release the device. Also called after a failed `open`."""
+
+    @classmethod
+    async def discover(cls, ports: Sequence[str] = ()) -> list[Found]:
+        """Attached devices of this kind. Only asks, and touches no serial port but `ports`."""
+        return []

@@ -1,0 +1,81 @@
+"""The values that flow: spectra, slices of acquisition, and energy calibrations."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import numpy as np
+from numpy.typing import NDArray
+
+MAX_CHANNELS = 131_072
+
+Counts = NDArray[np.int64]
+
+
+@dataclass(frozen=True, slots=True)
+class Calibration:
+    """Energy in keV as a polynomial in the channel, lowest power first."""
+
+    coefficients: tuple[float, ...]
+
+    def energy_kev(self, channel: float) -> float:
+        energy = 0.0
+        for coefficient in reversed(self.coefficients):
+            energy = energy * channel + coefficient
+        return energy
+
+    def kev_per_channel(self, channel: float) -> float:
+        slope = 0.0
+        for power in range(len(self.coefficients) - 1, 0, -1):
+            slope = slope * channel + power * self.coefficients[power]
+        return slope
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Spectrum:
+    """A histogram and what is known of it. `counts[i]` is the bin centred on coordinate `i`."""
+
+    counts: Counts
+    live_s: float | None = None
+    real_s: float | None = None
+    start: datetime | None = None
+    calibration: Calibration | None = None
+    title: str = ""
+    background: bool = False
+    """True for a background that a file stores beside its measurement."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Slice:
+    """The counts of one span of acquisition: a poll, an interval or a window."""
+
+    counts: Counts
+    live_s: float
+    real_s: float
+    end: float
+    """POSIX time of the end of the data."""
+    times_estimated: bool = False
+    temperature_c: float | None = None
+    high_voltage_v: float | None = None
+    calibration: Calibration | None = None
+
+    def followed_by(self, later: "Slice") -> "Slice":
+        """The sum of both, with the later one's time and readings."""
+        return Slice(
+            self.counts + later.counts,
+            self.live_s + later.live_s,
+            self.real_s + later.real_s,
+            later.end,
+            self.times_estimated or later.times_estimated,
+            later.temperature_c,
+            later.high_voltage_v,
+            later.calibration,
+        )
+
+    def as_spectrum(self, title: str = "") -> Spectrum:
+        start = datetime.fromtimestamp(self.end - self.real_s, UTC)
+        return Spectrum(self.counts, self.live_s, self.real_s, start, self.calibration, title)
+
+
+def iso_time(posix_s: float) -> str:
+    """UTC in ISO 8601, to the millisecond."""
+    return datetime.fromtimestamp(posix_s, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"

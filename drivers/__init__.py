@@ -1,0 +1,1 @@
+"""The built-in analyzer and stage plugins, one folder a device."""
