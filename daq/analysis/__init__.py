@@ -1,0 +1,41 @@
+"""Numbers in, numbers out: the Markov search, the fits, calibration and gain.
+
+The functions load on first use, so that importing `Peak` does not import Numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from daq.analysis.peak import FitCurve, LineShape, Peak, QuickFit
+
+if TYPE_CHECKING:
+    from daq.analysis.api import (
+        find_peaks,
+        fit_curves,
+        fit_line,
+        learn_shape,
+        log_invariant,
+        quick_fit,
+        warm_up,
+    )
+
+__all__ = [
+    "FitCurve",
+    "LineShape",
+    "Peak",
+    "QuickFit",
+    "find_peaks",
+    "fit_curves",
+    "fit_line",
+    "learn_shape",
+    "log_invariant",
+    "quick_fit",
+    "warm_up",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    function = globals()[name] = getattr(import_module("daq.analysis.api"), name)
+    return function

@@ -1,0 +1,68 @@
+"""What the analysis returns. Importing this does not import Numba."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, slots=True)
+class Peak:
+    """A fitted photopeak, in channels and counts. Every `_err` is one standard deviation."""
+
+    position: float
+    """Centre of the Gaussian core."""
+    position_err: float
+    fwhm: float
+    """Width of the Gaussian core."""
+    fwhm_err: float
+    area: float
+    """Net counts, the tail's included."""
+    area_err: float
+    significance: float
+    """Evidence for the peak against none at all, in standard deviations."""
+    chi2_ndf: float
+    """Goodness of the fit that the peak took part in: near 1 when only noise is left."""
+    reliable: bool
+    """False when the fit cannot be trusted."""
+
+
+@dataclass(frozen=True, slots=True)
+class LineShape:
+    """How one line is fitted, time after time. The default is a Gaussian on a straight line.
+
+    Lengths are in FWHM of the line, so a shape holds when the gain changes.
+    """
+
+    below: float = 2.5
+    """How far the fit reaches below the line."""
+    above: float = 2.5
+    """How far the fit reaches above the line."""
+    background_order: int = 1
+    shelf: float = 0.0
+    """Height of the shelf on the low side, as a share of the peak's height."""
+    tail: float = 0.0
+    """Area of the low tail, as a share of the core's."""
+    tail_length: float = 0.6
+    neighbours: tuple[tuple[float, float], ...] = ()
+    """Peaks fitted together with the line: the distance and the FWHM of each."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class FitCurve:
+    """One fitted stretch of a spectrum. `model` and `background` start at channel `first`."""
+
+    first: int
+    model: NDArray[np.float64]
+    background: NDArray[np.float64]
+    peaks: tuple[Peak, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class QuickFit:
+    """The Gaussian `amplitude * exp(-(i - position)**2 / (2 * sigma**2))`."""
+
+    position: float
+    sigma: float
+    sigma_err: float
+    amplitude: float
