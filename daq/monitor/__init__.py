@@ -1,0 +1,20 @@
+"""Line tracking, gain stabilisation and alarms. Time is data here: nothing reads a clock.
+
+`Monitor` loads on first use, so that importing the values does not import Numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from daq.monitor.values import ALARM_KINDS, LINE_KINDS, Alarm, Assessment, LineReading
+
+if TYPE_CHECKING:
+    from daq.monitor.monitor import Monitor, warm_up
+
+__all__ = ["ALARM_KINDS", "LINE_KINDS", "Alarm", "Assessment", "LineReading", "Monitor", "warm_up"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("daq.monitor.monitor"), name)

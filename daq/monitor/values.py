@@ -1,0 +1,64 @@
+"""What the monitor returns. Importing this does not import Numba."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daq.analysis.peak import Peak
+from daq.spectrum import Calibration
+
+CLEAR, WARNING, ALARM = 0, 1, 2
+
+LINE_KINDS = ("gain-drift", "resolution", "line-lost")
+DETECTOR_KINDS = ("rate", "dead-time", "no-counts", "offline")
+ALARM_KINDS = LINE_KINDS + DETECTOR_KINDS
+
+
+@dataclass(frozen=True, slots=True)
+class LineReading:
+    """One measurement of a line, from counts that no other reading has used."""
+
+    name: str
+    time: float
+    peak: Peak
+    drift_percent: float
+    drift_percent_err: float
+    severity: int
+    """How far the line has drifted, by the sequential test: 0 clear, 1 warning, 2 alarm."""
+    energy_kev: float | None
+    reference: float
+    """The position from which drift is measured."""
+    reference_fwhm: float
+    warn_percent: float
+    alarm_percent: float
+
+
+@dataclass(frozen=True, slots=True)
+class Alarm:
+    """The state of one alarm since `time`."""
+
+    kind: str
+    line: str | None
+    severity: int
+    """0 clear, 1 warning, 2 alarm."""
+    acknowledged: bool
+    time: float
+    message: str
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Assessment:
+    """What one stretch of data showed."""
+
+    lines: list[LineReading]
+    alarms: list[Alarm]
+    """The alarms that changed."""
+    calibration: Calibration | None
+    """The energy scale of the window, at the measured gain."""
+    stabilized: NDArray[np.float64] | None
+    """The stretch rebinned to the reference gain, or None while there is no reference."""
+    gain: float | None
+    """What was at channel x is now at `zero_channel + gain * (x - zero_channel) + offset`."""
+    gain_err: float | None
+    offset: float | None
