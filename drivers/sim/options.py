@@ -1,0 +1,103 @@
+"""The simulator's configuration."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from daq.driver import Options
+from daq.spectrum import MAX_CHANNELS
+
+from .drift import Drift
+from .faults import Fault
+from .presets import PRESETS
+from .sources import source_name
+
+_LISTED_SOURCE_CPS = 2000.0
+_SHORTEST_REPEAT_S = 0.01  # of the host's time; each episode costs the event loop a draw
+_NAI = PRESETS["nai"]
+
+Rate = Annotated[float, Field(ge=0, le=1e7)]
+
+
+class SimOptions(Options):
+    """A simulated detector. What is left out comes from the preset."""
+
+    preset: Literal["nai", "hpge", "phototriode"] = "nai"
+    """The kind of detector."""
+    channels: int = Field(default=_NAI.channels, ge=1, le=MAX_CHANNELS)
+    """The number of channels; the energy range stays the same."""
+    full_scale_kev: float = Field(default=3000.0, ge=10, le=100_000)
+    """The energy range at the nominal gain."""
+    threshold_kev: float = Field(default=_NAI.detector.threshold_kev, ge=0)
+    """The lower discriminator. It stays at its channel when the gain moves."""
+    sources: dict[str, Rate] = Field(default_factory=lambda: dict(_NAI.sources))
+    """Counts a live second from each source, or a list of names for 2,000 each."""
+    background_cps: Rate = _NAI.background_cps
+    """Natural background; for the phototriode, dark noise."""
+    resolution_percent: float = Field(default=_NAI.detector.resolution_percent, ge=0.05, le=50)
+    """FWHM at 662 keV; for the phototriode, that of the LED line."""
+    tail_percent: float = Field(default=0.0, ge=0, le=90)
+    """The share of each photopeak that is in a low-energy tail."""
+    dead_time_us: float = Field(default=_NAI.dead_time_us, ge=0, le=1e6)
+    """Dead time after each pulse, non-paralysable."""
+    pulser_cps: Rate = 0.0
+    """The rate of a pulser, whose line follows only the electronics."""
+    pulser_channel: float | None = Field(default=None, gt=0)
+    """Where the pulser's line is at the nominal gain; by default at 80 % of the range."""
+    drift: tuple[Drift, ...] = Field(default=(), max_length=100)
+    """Changes of gain, which multiply."""
+    faults: tuple[Fault, ...] = Field(default=(), max_length=100)
+    """What goes wrong, and when."""
+    speed: float = Field(default=1.0, gt=0, le=1e7)
+    """Simulated seconds a second."""
+    seed: int | None = Field(default=None, ge=0)
+    """Fixes the random numbers."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_from_preset(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        # An unknown preset is reported by its own field.
+        preset = PRESETS.get(str(given.get("preset")), _NAI)
+        return {
+            "channels": preset.channels,
+            "threshold_kev": preset.detector.threshold_kev,
+            "sources": dict(preset.sources),
+            "background_cps": preset.background_cps,
+            "resolution_percent": preset.detector.resolution_percent,
+            "dead_time_us": preset.dead_time_us,
+            **given,
+        }
+
+    @field_validator("sources", mode="before")
+    @classmethod
+    def _accept_names_alone(cls, given: Any) -> Any:
+        names = [given] if isinstance(given, str) else given
+        if isinstance(names, list | tuple):
+            return {str(name): _LISTED_SOURCE_CPS for name in names}
+        return given
+
+    @field_validator("sources")
+    @classmethod
+    def _spell_sources(cls, given: dict[str, float]) -> dict[str, float]:
+        sources = {source_name(name): cps for name, cps in given.items()}
+        if len(sources) < len(given):
+            raise ValueError("a source is named twice")
+        return sources
+
+    @field_validator("drift", "faults", mode="before")
+    @classmethod
+    def _accept_one_alone(cls, given: Any) -> Any:
+        return (given,) if isinstance(given, dict | Options) else given
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.threshold_kev >= self.full_scale_kev:
+            raise ValueError("threshold_kev must be below full_scale_kev")
+        if self.pulser_channel is not None and self.pulser_channel >= self.channels:
+            raise ValueError(f"pulser_channel must be below the {self.channels} channels")
+        shortest_s = _SHORTEST_REPEAT_S * self.speed
+        if any(fault.every_s and fault.every_s < shortest_s for fault in self.faults):
+            raise ValueError(f"at this speed a fault's every_s must be at least {shortest_s:g}")
+        return self
