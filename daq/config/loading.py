@@ -1,0 +1,47 @@
+"""Reads a configuration file."""
+
+import codecs
+import tomllib
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from daq.config.problems import describe
+from daq.config.station import Config
+from daq.errors import InputError
+
+MAX_BYTES = 8 * 2**20
+
+
+def load(path: Path | str) -> Config:
+    path = Path(path)
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path}: larger than the limit of 8 MB for a configuration")
+    return parse(_decode(data, path), path)
+
+
+def parse(text: str, path: Path) -> Config:
+    """`path` names the text in errors, and anchors its relative paths."""
+    try:
+        tables = tomllib.loads(text if "\n" in text else text.replace("\r", "\n"))
+        return Config.model_validate(tables, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        raise InputError("\n".join(f"{path}: {line}" for line in describe(error))) from None
+    except ValueError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path}: not valid TOML: nested too deeply") from None
+
+
+def _decode(data: bytes, path: Path) -> str:
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return data.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None

@@ -1,0 +1,126 @@
+"""The whole configuration, with the `[station]` and `[detectors.NAME]` tables."""
+
+import os
+import re
+import socket
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from daq.config.monitor import MonitorConfig
+from daq.config.mqtt import MqttConfig
+from daq.config.names import Name
+from daq.config.paths import ConfigPath, beside_config
+from daq.config.scan import ScanConfig
+from daq.config.store import StoreConfig
+from daq.config.web import HomeAssistantConfig, WebConfig, WebhookConfig
+from daq.driver import Driver, Options, plugins
+
+MAX_DETECTORS = 10_000
+_YEAR_S = 366 * 86400
+
+
+def _host_name() -> str:
+    return re.sub(r"[^A-Za-z0-9_-]", "-", socket.gethostname().split(".")[0])[:64] or "station"
+
+
+def _state_directory() -> Path:
+    if from_systemd := os.environ.get("STATE_DIRECTORY"):
+        return Path(from_systemd.split(":")[0])
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "mca-daq"
+
+
+class StationConfig(Options):
+    name: Name = Field(default_factory=_host_name)
+    """Topics are under `mca/<name>/`. Default: the host name."""
+    data_dir: ConfigPath = Field(default_factory=_state_directory)
+    """Default: systemd's state directory, else `~/.local/state/mca-daq`."""
+
+
+class DetectorConfig(MonitorConfig):
+    driver: str
+    """The name of a driver plugin."""
+    address: str | None = Field(None, min_length=1)
+    """Where the device is, in the driver's terms."""
+    device: dict[str, Any] = Field({}, validate_default=True)
+    """The driver's own options."""
+    poll_s: float = Field(1.0, ge=0.001, le=_YEAR_S)
+    """Read the device this often, and at least once an interval."""
+    interval_s: float = Field(5.0, ge=0.001, le=_YEAR_S)
+    """Search, fit and publish this often."""
+    window_s: float | None = Field(None, ge=0.001, le=_YEAR_S)
+    """Search this much of the latest data. Default: 60 s, or the interval if that is longer."""
+    timeout_s: float = Field(10.0, ge=0.01, le=3600)
+    """A device that takes longer to open or answer is offline."""
+
+    @field_validator("driver")
+    @classmethod
+    def _is_installed(cls, name: str) -> str:
+        plugins.load(plugins.DRIVERS, name)
+        return name
+
+    @field_validator("address")
+    @classmethod
+    def _resolve_a_path(cls, address: str | None, info: ValidationInfo) -> str | None:
+        if address and "driver" in info.data:
+            driver = plugins.load(plugins.DRIVERS, info.data["driver"])
+            if getattr(driver, "address_is_path", False):
+                return str(beside_config(Path(address), info))
+        return address
+
+    @field_validator("device")
+    @classmethod
+    def _suits_the_driver(cls, device: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        if "driver" in info.data:
+            plugins.load(plugins.DRIVERS, info.data["driver"]).options_model.model_validate(device)
+        return device
+
+    @model_validator(mode="after")
+    def _has_an_address(self) -> Self:
+        if self.address is None and plugins.load(plugins.DRIVERS, self.driver).needs_address:
+            raise ValueError(f"the driver {self.driver!r} needs an address")
+        return self
+
+    @property
+    def period_s(self) -> float:
+        """The time between reads."""
+        return min(self.poll_s, self.interval_s)
+
+    @property
+    def window_polls(self) -> int:
+        return max(round((self.window_s or max(60.0, self.interval_s)) / self.period_s), 1)
+
+    def make_driver(self) -> Driver[Any]:
+        plugin = plugins.load(plugins.DRIVERS, self.driver)
+        driver: Driver[Any] = plugin(self.address, plugin.options_model.model_validate(self.device))
+        return driver
+
+
+class Config(Options):
+    station: StationConfig = Field(default_factory=StationConfig)
+    mqtt: MqttConfig = MqttConfig(embedded=True)
+    store: StoreConfig = StoreConfig()
+    web: WebConfig | None = None
+    webhook: WebhookConfig | None = None
+    home_assistant: HomeAssistantConfig | None = None
+    detectors: dict[Name, DetectorConfig]
+    scans: dict[Name, ScanConfig] = {}
+
+    @field_validator("detectors", mode="before")
+    @classmethod
+    def _are_within_the_limit(cls, detectors: Any) -> Any:
+        if isinstance(detectors, dict) and not 1 <= len(detectors) <= MAX_DETECTORS:
+            raise ValueError(f"{len(detectors):,} detectors; the limit is 1 to {MAX_DETECTORS:,}")
+        return detectors
+
+    @model_validator(mode="after")
+    def _scans_name_what_exists(self) -> Self:
+        for name, scan in self.scans.items():
+            if (detector := self.detectors.get(scan.detector)) is None:
+                raise ValueError(f"scans.{name}.detector: there is no detector {scan.detector!r}")
+            if scan.line is not None and scan.line not in detector.lines:
+                raise ValueError(
+                    f"scans.{name}.line: there is no [detectors.{scan.detector}.lines.{scan.line}]"
+                )
+        return self
