@@ -1,0 +1,67 @@
+"""Deals out the counts of saved spectra over time, with no clock and no I/O."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from daq.driver import Readout
+
+from .playlist import Track
+
+
+class Player:
+    """Each count comes once a pass, at a random moment of its spectrum's real time."""
+
+    def __init__(self, tracks: Sequence[Track], *, loop: bool, seed: int | None) -> None:
+        self.ended = False
+        self._tracks, self._loop = tracks, loop
+        self._random = np.random.default_rng(seed)
+        self._pass_counts = sum((track.counts for track in tracks), np.zeros(1, np.int64))
+        self._pass_real_s = sum(track.real_s for track in tracks)
+        self._pass_live_s = sum(track.live_s for track in tracks)
+        self._cue(0)
+
+    def play(self, span_s: float) -> Readout:
+        """The next `span_s` of the recording, or as much as is left."""
+        counts = np.zeros_like(self._pass_counts)
+        real_s = live_s = 0.0
+        estimated = False
+        if self._loop and span_s >= self._pass_real_s:
+            # A whole pass holds the same counts wherever it starts, so any speed costs the same.
+            passes, span_s = divmod(span_s, self._pass_real_s)
+            counts += int(passes) * self._pass_counts
+            real_s, live_s = passes * self._pass_real_s, passes * self._pass_live_s
+            estimated = any(track.times_assumed for track in self._tracks)
+        track = self._tracks[self._index]
+        while span_s > 0 and not self.ended:
+            track = self._tracks[self._index]
+            step_s = min(span_s, self._left_s)
+            if step_s < self._left_s:
+                drawn = self._random.binomial(self._left, step_s / self._left_s)
+                self._left, self._left_s = self._left - drawn, self._left_s - step_s
+            else:
+                drawn = self._left
+                self._next_track()
+            counts += drawn
+            span_s -= step_s
+            real_s += step_s
+            live_s += step_s * (track.live_s / track.real_s)
+            estimated |= track.times_assumed
+        return Readout(
+            counts=counts,
+            cumulative=False,
+            real_s=real_s,
+            live_s=live_s,
+            live_estimated=estimated,
+            calibration=track.calibration,
+        )
+
+    def _next_track(self) -> None:
+        following = (self._index + 1) % len(self._tracks)
+        self.ended = following == 0 and not self._loop
+        if not self.ended:
+            self._cue(following)
+
+    def _cue(self, index: int) -> None:
+        self._index = index
+        self._left, self._left_s = self._tracks[index].counts, self._tracks[index].real_s
