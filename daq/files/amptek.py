@@ -1,0 +1,49 @@
+"""Amptek's MCA text format, from DppMCA, ADMCA and PMCA."""
+
+import re
+
+from daq.errors import InputError
+from daq.files import fields
+from daq.files.text import one_line
+from daq.spectrum import Calibration, Spectrum
+
+_HEADING = re.compile(r"^[ \t]*<<([^<>\n]+)>>", re.MULTILINE)
+_ENTRY = re.compile(r"^[ \t]*(\w+)[ \t]*-[ \t]*(.*?)[ \t]*$", re.MULTILINE)
+
+
+def recognises(text: str) -> bool:
+    return re.search(r"<<(PMCA SPECTRUM|DATA)>>", text[:8192], re.IGNORECASE) is not None
+
+
+def read(text: str) -> list[Spectrum]:
+    parts = _HEADING.split(text)
+    sections = dict(zip(map(str.upper, parts[1::2]), parts[2::2], strict=True))
+    if "DATA" not in sections or "END" not in sections:
+        raise InputError("it is cut off: its counts do not end in <<END>>")
+    counts = fields.parse_counts(sections["DATA"].split())
+    header = _entries(sections.get("PMCA SPECTRUM", ""))
+    return [
+        Spectrum(
+            counts,
+            fields.seconds(header.get("LIVE_TIME")),
+            fields.seconds(header.get("REAL_TIME")),
+            fields.parse_start(header.get("START_TIME", "")),
+            _calibration(sections.get("CALIBRATION", ""), len(counts)),
+            one_line(header.get("DESCRIPTION", "")),
+        )
+    ]
+
+
+def _entries(section: str) -> dict[str, str]:
+    return {key.upper(): value for key, value in _ENTRY.findall(section)}
+
+
+def _calibration(section: str, channels: int) -> Calibration | None:
+    """The line through the stored (channel, energy) points."""
+    rows = [[fields.number(word) for word in line.split()] for line in section.split("\n")]
+    points = [(row[0], row[1]) for row in rows if len(row) == 2]
+    known = [(x, energy) for x, energy in points if x is not None and energy is not None]
+    line = fields.fitted_calibration([x for x, _ in known], [energy for _, energy in known], 1)
+    # The label is free text, and is often left at "Channel" over energies in keV.
+    unit = re.search(r"\b[km]?ev\b", _entries(section).get("LABEL", "").lower())
+    return fields.stored_calibration(line, channels, 0, fields.KEV_PER_UNIT[unit[0]] if unit else 1)

@@ -1,0 +1,75 @@
+"""Open a file, tell its format, and hand it to that format's reader."""
+
+import os
+from pathlib import Path
+
+from daq.errors import InputError
+from daq.files import amptek, becqmoni, chn, fields, iec, markup, n42, npes, spe, table, vendor
+from daq.files.text import decode
+from daq.spectrum import Spectrum
+
+MAX_FILE_BYTES = 64 * 2**20
+
+_ARCHIVES = {
+    b"PK\x03\x04": "a ZIP archive or a spreadsheet; unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Office document; save the sheet as CSV",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+}
+
+
+def read_spectra(path: str | os.PathLike[str]) -> list[Spectrum]:
+    """Every spectrum in a file, in order. Stored backgrounds come last, with `background` set.
+
+    Raises InputError, a ValueError, that names the file and what is wrong with it.
+    """
+    try:
+        spectra = _parse(_load(Path(path)), Path(path).suffix.lower())
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    spectra.sort(key=lambda spectrum: spectrum.background)
+    return [fields.without_stored_times(spectrum) for spectrum in spectra]
+
+
+def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
+    """The first spectrum in a file that is not a background, unless it holds nothing else."""
+    return read_spectra(path)[0]
+
+
+def _load(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(error.strerror or str(error)) from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"it is larger than the limit of {MAX_FILE_BYTES // 2**20} MB")
+    return data
+
+
+def _parse(data: bytes, suffix: str) -> list[Spectrum]:
+    """The content decides where it can, because programs disagree on suffixes."""
+    if not data.strip():
+        raise InputError("it is empty")
+    for magic, advice in _ARCHIVES.items():
+        if data.startswith(magic):
+            raise InputError(f"it is {advice}")
+    if chn.recognises(data):
+        return chn.read(data)
+    text = decode(data)
+    if text is not None:
+        for reader in (amptek, spe, iec, npes):
+            if reader.recognises(text):
+                return reader.read(text)
+        if markup.recognises(text):
+            return _parse_xml(text)
+    if suffix in vendor.LOADERS:
+        return vendor.read(data, vendor.LOADERS[suffix], suffix[1:].upper())
+    if text is None:
+        return vendor.read(data, vendor.BINARY_LOADERS, "a binary spectrum file")
+    return table.read(text, suffix)
+
+
+def _parse_xml(text: str) -> list[Spectrum]:
+    root = markup.parse(text)
+    spectra = [] if root is None else n42.read(root) or becqmoni.read(root)
+    return spectra or vendor.read(text.encode(), vendor.XML_LOADERS, "a vendor's XML spectrum")

@@ -1,0 +1,70 @@
+"""Check a spectrum, encode it in the format that a suffix names, and save it whole or not at all."""
+
+import math
+import os
+import secrets
+import shutil
+from dataclasses import replace
+from datetime import UTC
+from pathlib import Path
+
+import numpy as np
+
+from daq.errors import InputError, OperationError
+from daq.files import fields, n42, spe, table
+from daq.spectrum import Spectrum
+
+_WRITERS = {".spe": spe.write, ".n42": n42.write, ".csv": table.write}
+
+
+def spectrum_bytes(spectrum: Spectrum, suffix: str) -> bytes:
+    """The content of an SPE, N42 or CSV file. The suffix may lack its dot."""
+    writer = _WRITERS.get("." + suffix.lower().removeprefix("."))
+    if writer is None:
+        raise InputError(f"the suffix {suffix!r} names no format; use {', '.join(_WRITERS)}")
+    return writer(_checked(spectrum))
+
+
+def write_spectrum(spectrum: Spectrum, path: str | os.PathLike[str]) -> None:
+    """Save as SPE, N42-2012 or CSV, by the suffix. A failure leaves an earlier file as it was."""
+    try:
+        data = spectrum_bytes(spectrum, Path(path).suffix)
+        _replace(Path(os.path.realpath(path)), data)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path}: its folder does not exist") from None
+    except IsADirectoryError:
+        raise InputError(f"{path}: it is a folder") from None
+    except OSError as error:
+        raise OperationError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def _replace(path: Path, data: bytes) -> None:
+    draft = path.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with draft.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.is_file():
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _checked(spectrum: Spectrum) -> Spectrum:
+    counts = np.asarray(spectrum.counts)
+    if counts.ndim != 1 or counts.dtype.kind not in "iuf":
+        raise InputError("the counts must be one row of numbers")
+    for name, time in (("live", spectrum.live_s), ("real", spectrum.real_s)):
+        if time is not None and not 0 <= time < math.inf:
+            raise InputError(f"the {name} time is {time}")
+    if spectrum.calibration and not np.isfinite(spectrum.calibration.coefficients).all():
+        raise InputError("the calibration's coefficients must be finite")
+    start = spectrum.start
+    if start is not None:
+        start = start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC)
+    whole = fields.parse_counts([str(count) for count in counts.tolist()])
+    return replace(spectrum, counts=whole, start=start)
