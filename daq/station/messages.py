@@ -120,6 +120,10 @@ def detector_status(
     }
 
 
+def detector_state(detector: str, status: DetectorStatus) -> Message:
+    return Message(f"detector/{detector}/state", encode(status))
+
+
 def peak_fields(peak: Peak, calibration: Calibration | None) -> PeakFields:
     fields: PeakFields = {
         "position": peak.position,
