@@ -110,7 +110,7 @@ def calibrate_width(peaks: Sequence[Peak]) -> WidthCurve | None:
     ]
     if not clear:
         return None
-    design = polyvander([peak.position for peak in clear], 2)
+    design = polyvander([peak.position for peak in clear], 2).astype(np.float64)
     squares = np.array([peak.fwhm**2 for peak in clear])
     errors = 2 * squares * np.hypot([peak.fwhm_err / peak.fwhm for peak in clear], _WIDTH_FLOOR)
     while True:

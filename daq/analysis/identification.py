@@ -38,6 +38,7 @@ _SOFT_KEV = 100.0
 """Below this, windows, shields and thresholds can hide any line."""
 
 _MISSING_COST = 5.0
+_OFF_SCALE_COST = 2.5
 _UNEXPLAINED_COST = 6.0
 _MIN_ODDS = -1.5
 _MIN_LEAD = 2.5
@@ -109,7 +110,7 @@ def _leading(lines: list[GammaLine]) -> list[GammaLine]:
             line: _expected_area(line) * line.energy_kev for line in lines if line.source == source
         }
         ranked = sorted(strengths, key=lambda line: -strengths[line])[:_TRIED_LINES]
-        leading += [line for line in ranked if strengths[line] > 0.3 * strengths[ranked[0]]]
+        leading += [line for line in ranked if strengths[line] > 0.4 * strengths[ranked[0]]]
     return leading
 
 
@@ -145,7 +146,7 @@ class _Seen:
         self.position = np.array([peak.position - zero_channel for peak in peaks])
         self.fwhm = np.array([peak.fwhm for peak in peaks])
         self.log_area = np.log([peak.area for peak in peaks])
-        self.variance = (
+        self.variance: np.ndarray = (
             np.array([peak.position_err**2 for peak in peaks]) + (_SCATTER_FWHM * self.fwhm) ** 2
         )
         self.strength = np.exp(self.log_area) * self.position
@@ -189,7 +190,8 @@ class _Trial:
         return np.array([1.0, x, x * x])
 
     def _noise(self, blend: _Blend) -> np.ndarray:
-        return self.seen.variance + (blend.spread_kev * self._terms[1] / self._anchor_kev) ** 2
+        spread = blend.spread_kev * float(self._terms[1]) / self._anchor_kev
+        return self.seen.variance + spread**2
 
     def _accept(self, index: int, blend: _Blend) -> None:
         powers = self._powers(blend.energy_kev)
@@ -214,9 +216,10 @@ class _Trial:
             tolerance = 0.3 + 0.6 * _log_distance(near, blend) + 0.7 * soft
             odds -= 0.5 * ((seen.log_area - seen.log_area[index] - log_ratio) / tolerance) ** 2
             significance = seen.peaks[index].significance * math.exp(log_ratio - tolerance)
-            if blend.energy_kev >= _SOFT_KEV and place < 0.97 * seen.end:
-                share = min(blend.area * blend.energy_kev / self._brightest(blend.source), 1.0)
-                missing_cost = _MISSING_COST * share**0.5 * min(significance / 10, 1.0)
+            share = blend.area * blend.energy_kev / self._brightest(blend.source)
+            if blend.energy_kev >= _SOFT_KEV or share > 1:
+                cost = _MISSING_COST if place < 0.97 * seen.end else _OFF_SCALE_COST
+                missing_cost = cost * min(share, 4.0) ** 0.5 * min(significance / 10, 1.0)
         for index, other in self.matched.items():
             if abs(seen.position[index] - place) < seen.fwhm[index]:
                 missing_cost = 0.0  # hidden in a peak that is already explained

@@ -1,41 +1,102 @@
 """`mca-daq analyze`: the peaks of saved spectra."""
 
+import math
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from daq.errors import InputError, OperationError
+
 
 def analyze(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Spectrum files.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE...",
+            help="SPE, CHN, CNF, SPC, N42, MCA, TKA, IEC, XML, JSON, or a table.",
+            readable=False,
+        ),
+    ],
     as_json: Annotated[bool, typer.Option("--json", help="One line of JSON a spectrum.")] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="One row of CSV a peak.")] = False,
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="OUT",
+            help="Draw the spectrum, fits, residuals and u into a PNG, SVG or PDF file. "
+            "Further spectra go to OUT-2, OUT-3 and so on.",
+        ),
+    ] = None,
+    source: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Calibrate on the lines of a source, such as Co-60 or background. Repeatable.",
+        ),
+    ] = None,
+    energy: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="CHANNEL=KEV",
+            help="Calibrate on the peak near a channel, such as 480=661.657. Repeatable.",
+        ),
+    ] = None,
+    fwhm: Annotated[
+        float | None,
+        typer.Option(metavar="CHANNELS", help="The peaks' width, as a hint. Rarely needed."),
+    ] = None,
 ) -> None:
     """Find and fit the photopeaks of saved spectra."""
-    import json
-    import sys
-    from dataclasses import asdict
+    from daq.analysis.nuclides import source_name
+    from daq.cli.peaks import formats
+    from daq.cli.peaks.progress import Progress
+    from daq.cli.peaks.result import Request, analyse_file
 
-    from daq.analysis import find_peaks
-    from daq.errors import InputError
-    from daq.files import read_spectra
+    if as_json and as_csv:
+        raise InputError("choose one of --json and --csv")
+    if source and energy:
+        raise InputError("choose one of --source and --energy")
+    if fwhm is not None and not 0 < fwhm < math.inf:
+        raise InputError("--fwhm must be a width above 0, in channels")
+    request = Request(
+        tuple(source_name(name) for names in source or () for name in names.split(",")),
+        tuple(map(_channel_and_energy, energy or ())),
+        fwhm,
+    )
+    plots = None
+    if plot is not None:
+        from daq.cli.peaks.plot import Plots
 
-    failed = False
-    for path in files:
-        try:
-            spectra = read_spectra(path)
-        except InputError as error:
-            print(f"mca-daq: {error}", file=sys.stderr)
-            failed = True
-            continue
-        for index, spectrum in enumerate([s for s in spectra if not s.background] or spectra):
-            record = {
-                "file": str(path),
-                "index": index,
-                "channels": len(spectrum.counts),
-                "total_counts": sum(spectrum.counts.tolist()),
-                "live_s": spectrum.live_s,
-                "real_s": spectrum.real_s,
-                "peaks": [asdict(peak) for peak in find_peaks(spectrum.counts)],
-            }
-            print(json.dumps(record))
-    raise typer.Exit(2 if failed else 0)
+        plots = Plots(plot)
+    render = formats.as_json if as_json else formats.as_csv if as_csv else formats.as_table
+    if as_csv:
+        sys.stdout.write(formats.CSV_HEADER)
+    status = 0
+    with Progress(len(files)) as progress:
+        for path in files:
+            try:
+                for result in analyse_file(path, request):
+                    progress.output(render(result))
+                    if result.remark:
+                        progress.complain(f"{result.name}: {result.remark}")
+                    if result.failed:
+                        status = max(status, 1)
+                    if plots:
+                        plots.draw(result)
+            except (InputError, OperationError) as error:
+                progress.complain(str(error))
+                status = max(status, 2 if isinstance(error, InputError) else 1)
+            progress.advance()
+    raise typer.Exit(status)
+
+
+def _channel_and_energy(text: str) -> tuple[float, float]:
+    try:
+        channel, energy_kev = map(float, text.lower().removesuffix("kev").split("="))
+    except ValueError:
+        channel = energy_kev = math.nan
+    if not (0 < channel < math.inf and 0 < energy_kev < math.inf):
+        raise InputError(f"--energy {text!r} is not CHANNEL=KEV, as in 480=661.657")
+    return channel, energy_kev

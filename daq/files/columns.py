@@ -136,7 +136,7 @@ def _is_axis(values: NDArray[np.float64]) -> bool:
     """Whether the values only rise or only fall, or number the rows in some order."""
     steps = np.diff(values)
     monotonic = bool(np.all(steps >= 0) or np.all(steps <= 0))
-    return (monotonic and np.count_nonzero(steps) > len(steps) / 2) or _numbers_rows(values)
+    return (monotonic and int(np.count_nonzero(steps)) > len(steps) / 2) or _numbers_rows(values)
 
 
 def _numbers_rows(values: NDArray[np.float64]) -> bool:
@@ -189,7 +189,7 @@ def _order(axes: list[_Column], body: list[Row]) -> NDArray[np.intp]:
     order = np.argsort(axis.values, kind="stable")
     steps = np.diff(axis.values[order])
     if _numbers_rows(axis.values) or (axis.role == "channel" and _is_whole(axis)):
-        for at in np.flatnonzero((steps != np.median(steps[steps > 0] if steps.any() else 1)))[:1]:
+        for at in np.flatnonzero(steps != np.median(steps[steps > 0] if steps.any() else 1))[:1]:
             low, high = order[at], order[at + 1]
             fault = "is there twice" if steps[at] == 0 else f"follows channel {axis.words[low]}"
             raise InputError(

@@ -10,6 +10,12 @@ from daq.spectrum import Spectrum
 
 MAX_FILE_BYTES = 64 * 2**20
 
+_TEXT_FORMATS = (
+    (amptek.recognises, amptek.read),
+    (spe.recognises, spe.read),
+    (iec.recognises, iec.read),
+    (npes.recognises, npes.read),
+)
 _ARCHIVES = {
     b"PK\x03\x04": "a ZIP archive or a spreadsheet; unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "an Office document; save the sheet as CSV",
@@ -57,9 +63,9 @@ def _parse(data: bytes, suffix: str) -> list[Spectrum]:
         return chn.read(data)
     text = decode(data)
     if text is not None:
-        for reader in (amptek, spe, iec, npes):
-            if reader.recognises(text):
-                return reader.read(text)
+        for recognises, read in _TEXT_FORMATS:
+            if recognises(text):
+                return read(text)
         if markup.recognises(text):
             return _parse_xml(text)
     if suffix in vendor.LOADERS:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import pairwise
 
 from daq.errors import InputError
 from daq.files import columns, fields, notes
@@ -70,7 +71,7 @@ def _is_comment(row: Row) -> bool:
 def _after_strays(rows: list[Row], fits: list[int]) -> int:
     """The first row of the body. A few rows of numbers above the header belong to the preamble."""
     first = fits[0]
-    for previous, index in zip(fits, fits[1 : _MAX_STRAY_ROWS + 1], strict=False):
+    for previous, index in pairwise(fits[: _MAX_STRAY_ROWS + 1]):
         between = rows[previous + 1 : index]
         repeated = fits[0] > 0 and [row.cells for row in between] == [rows[fits[0] - 1].cells]
         if not repeated and any(columns.names_counts(row.cells) for row in between):

@@ -1,4 +1,4 @@
-"""Check a spectrum, encode it in the format that a suffix names, and save it whole or not at all."""
+"""Check a spectrum, encode it as a suffix says, and save it whole or not at all."""
 
 import math
 import os
@@ -29,9 +29,15 @@ def write_spectrum(spectrum: Spectrum, path: str | os.PathLike[str]) -> None:
     """Save as SPE, N42-2012 or CSV, by the suffix. A failure leaves an earlier file as it was."""
     try:
         data = spectrum_bytes(spectrum, Path(path).suffix)
-        _replace(Path(os.path.realpath(path)), data)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    save(path, data)
+
+
+def save(path: str | os.PathLike[str], data: bytes) -> None:
+    """Write a file whole or not at all."""
+    try:
+        _replace(Path(os.path.realpath(path)), data)
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{path}: its folder does not exist") from None
     except IsADirectoryError:

@@ -1,0 +1,1 @@
+"""The parts of `mca-daq analyze`: its result, and the ways to show it."""
