@@ -19,7 +19,8 @@ class Player:
         self._pass_counts = sum((track.counts for track in tracks), np.zeros(1, np.int64))
         self._pass_real_s = sum(track.real_s for track in tracks)
         self._pass_live_s = sum(track.live_s for track in tracks)
-        self._cue(0)
+        self._index = 0
+        self._left, self._left_s = tracks[0].counts, tracks[0].real_s
 
     def play(self, span_s: float) -> Readout:
         """The next `span_s` of the recording, or as much as is left."""
@@ -57,11 +58,7 @@ class Player:
         )
 
     def _next_track(self) -> None:
-        following = (self._index + 1) % len(self._tracks)
-        self.ended = following == 0 and not self._loop
-        if not self.ended:
-            self._cue(following)
-
-    def _cue(self, index: int) -> None:
-        self._index = index
-        self._left, self._left_s = self._tracks[index].counts, self._tracks[index].real_s
+        self._index = (self._index + 1) % len(self._tracks)
+        self.ended = self._index == 0 and not self._loop
+        track = self._tracks[self._index]
+        self._left, self._left_s = track.counts, track.real_s

@@ -100,7 +100,7 @@ def levels(
     Factors that differ by less than the fraction `tolerance` may be merged into their mean.
     """
     if not drifts or end_s <= start_s:
-        return [(factor(drifts, start_s), 1.0)]
+        return [(factor(drifts, end_s), 1.0)]
     corners = {time_s for drift in drifts for time_s in drift.corners() if start_s < time_s < end_s}
     samples = []
     for first_s, last_s in pairwise([start_s, *sorted(corners), end_s]):

@@ -41,9 +41,10 @@ class SimDriver(Driver[SimOptions]):
 
     async def read(self) -> Readout:
         self.advance()
-        struck = self._faults.throw_dice(self.simulator.time_s)
-        if "read-error" in struck | await self._reach():
-            raise DeviceError("the reply was spoilt (a simulated fault)")
+        if self._faults:
+            struck = self._faults.throw_dice(self.simulator.time_s)
+            if "read-error" in struck | await self._reach():
+                raise DeviceError("the reply was spoilt (a simulated fault)")
         unread, self._unread = self._unread or self._nothing(0.0), None
         lost, self._lost = self._lost, None
         return Readout(

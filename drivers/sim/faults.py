@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
@@ -56,8 +57,15 @@ class Schedule:
     def __init__(self, faults: Sequence[Fault], seed: int | None) -> None:
         self._timed = [fault for fault in faults if fault.probability is None]
         self._by_chance = [fault for fault in faults if fault.probability is not None]
-        # A stream of its own, so that a throw of these dice does not change the counts.
-        self._dice = np.random.default_rng(None if seed is None else [seed, 1])
+        self._seed = seed
+
+    def __len__(self) -> int:
+        return len(self._timed) + len(self._by_chance)
+
+    @cached_property
+    def _dice(self) -> np.random.Generator:
+        """A stream of its own, so that a throw does not change the counts."""
+        return np.random.default_rng(None if self._seed is None else [self._seed, 1])
 
     def state(self, time_s: float) -> tuple[set[FaultKind], float]:
         """The faults in force at `time_s`, and the time of the next change."""

@@ -28,10 +28,10 @@ class SimOptions(Options):
     """The number of channels; the energy range stays the same."""
     full_scale_kev: float = Field(default=3000.0, ge=10, le=100_000)
     """The energy range at the nominal gain."""
-    threshold_kev: float = Field(default=_NAI.detector.threshold_kev, ge=0)
+    threshold_kev: float = Field(default=_NAI.threshold_kev, ge=0)
     """The lower discriminator. It stays at its channel when the gain moves."""
     sources: dict[str, Rate] = Field(default_factory=lambda: dict(_NAI.sources))
-    """Counts a live second from each source, or a list of names for 2,000 each."""
+    """Counts a live second above 15 keV from each source, or a list of names for 2,000 each."""
     background_cps: Rate = _NAI.background_cps
     """Natural background; for the phototriode, dark noise."""
     resolution_percent: float = Field(default=_NAI.detector.resolution_percent, ge=0.05, le=50)
@@ -62,7 +62,7 @@ class SimOptions(Options):
         preset = PRESETS.get(str(given.get("preset")), _NAI)
         return {
             "channels": preset.channels,
-            "threshold_kev": preset.detector.threshold_kev,
+            "threshold_kev": preset.threshold_kev,
             "sources": dict(preset.sources),
             "background_cps": preset.background_cps,
             "resolution_percent": preset.detector.resolution_percent,

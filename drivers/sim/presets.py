@@ -28,17 +28,20 @@ class Detector:
     """The energy at which half of the detected photons end in the photopeak."""
     window_kev: float
     """Below this energy the housing stops most photons."""
-    threshold_kev: float
-    """Rates count the pulses above this energy."""
     tail_percent: float = 0.0
     sees_gammas: bool = True
     """If not, the background is dark noise and the channels have no energy calibration."""
+    cells_per_sigma: int = 32
+    """How finely lines are tabulated. 32 cells widen one by 0.004 %."""
 
     def sigma_kev(self, energy_kev: Energy) -> Energy:
         noise, statistics, non_uniformity = self.variance_shares
         ratio = energy_kev / self.reference_kev
         at_reference = self.resolution_percent / 100 * self.reference_kev / FWHM_PER_SIGMA
-        return at_reference * (noise + statistics * ratio + non_uniformity * ratio**2) ** 0.5
+        sigma: Energy = (
+            at_reference * (noise + statistics * ratio + non_uniformity * ratio**2) ** 0.5
+        )
+        return sigma
 
     def efficiency(self, energy_kev: float) -> float:
         """The chance that a photon interacts at all."""
@@ -53,6 +56,7 @@ class Detector:
 class Preset:
     model: str
     detector: Detector
+    threshold_kev: float
     channels: int
     sources: Mapping[str, float]
     background_cps: float
@@ -67,8 +71,8 @@ PRESETS = {
             variance_shares=(0.002, 0.85, 0.148),
             half_absorbed_kev=700.0,
             window_kev=20.0,
-            threshold_kev=15.0,
         ),
+        threshold_kev=15.0,
         channels=1024,
         sources={"Cs-137": 3000.0},
         background_cps=100.0,
@@ -81,8 +85,8 @@ PRESETS = {
             variance_shares=(0.37, 0.58, 0.05),
             half_absorbed_kev=300.0,
             window_kev=45.0,
-            threshold_kev=15.0,
         ),
+        threshold_kev=15.0,
         channels=8192,
         sources={"Ba-133": 700.0, "Cs-137": 600.0, "Co-60": 1700.0},
         background_cps=30.0,
@@ -96,12 +100,12 @@ PRESETS = {
             variance_shares=(0.5, 0.45, 0.05),
             half_absorbed_kev=700.0,
             window_kev=20.0,
-            threshold_kev=100.0,
             sees_gammas=False,
         ),
+        threshold_kev=100.0,
         channels=1024,
         sources={LED: 1000.0},
-        background_cps=50.0,
+        background_cps=200.0,
         dead_time_us=10.0,
     ),
 }

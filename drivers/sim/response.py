@@ -17,8 +17,8 @@ BACKGROUND = "background"
 HIGHEST_LINE_KEV = 2615.0
 
 _TOP_KEV = 4000.0
-_CELLS_PER_SIGMA = 32  # a cell adds its width squared over 12 to a variance: 0.004 % of a FWHM
-_CELLS_PER_COARSE_CELL = 8  # the continuum needs less detail than the lines
+_COUNTED_FROM_KEV = 15.0
+_COARSE_CELLS_PER_SIGMA = 4  # the continuum needs less detail than the lines
 _REACH_SIGMAS = 7
 
 # Shares of the photons that miss the photopeak; the rest scatter once in the detector.
@@ -35,7 +35,7 @@ Lines = tuple[tuple[float, float], ...]
 @dataclass(frozen=True, slots=True, eq=False)
 class Response:
     cumulative: Floats
-    """Counts below each node of `grid`, for one count above the threshold."""
+    """Counts below each node of `grid`, for one count above 15 keV."""
     lines: Lines
 
 
@@ -45,8 +45,8 @@ def grid(detector: Detector) -> Floats:
     top_kev = _TOP_KEV + _REACH_SIGMAS * detector.sigma_kev(HIGHEST_LINE_KEV)
     energy = np.linspace(0, math.sqrt(top_kev), 4096) ** 2
     sigmas = _running_sum(np.diff(energy) / detector.sigma_kev(_centres(energy)))
-    coarse_cells = math.ceil(sigmas[-1] * _CELLS_PER_SIGMA / _CELLS_PER_COARSE_CELL)
-    nodes = np.linspace(0, sigmas[-1], coarse_cells * _CELLS_PER_COARSE_CELL + 1)
+    coarse_cells = math.ceil(sigmas[-1] * _COARSE_CELLS_PER_SIGMA)
+    nodes = np.linspace(0, sigmas[-1], coarse_cells * _stride(detector) + 1)
     return np.interp(nodes, sigmas, energy)
 
 
@@ -62,7 +62,7 @@ def mixture(detector: Detector, rates: tuple[tuple[str, float], ...]) -> Floats:
 @lru_cache(maxsize=64)
 def response(detector: Detector, source: str) -> Response:
     nodes = grid(detector)
-    coarse = nodes[::_CELLS_PER_COARSE_CELL]
+    coarse = nodes[:: _stride(detector)]
     lines, continuum = _deposits(detector, source, coarse)
     centres, widths = _centres(nodes), np.diff(nodes)
     cells = widths * np.interp(centres, _centres(coarse), _blurred(continuum) / np.diff(coarse))
@@ -73,7 +73,7 @@ def response(detector: Detector, source: str) -> Response:
         shape = np.exp(-0.5 * ((centres[near] - energy_kev) / sigma) ** 2)
         cells[near] += area * widths[near] * shape / (sigma * math.sqrt(math.tau))
     cumulative = _running_sum(cells)
-    counted = float(cumulative[-1] - np.interp(detector.threshold_kev, nodes, cumulative))
+    counted = float(cumulative[-1] - np.interp(_COUNTED_FROM_KEV, nodes, cumulative))
     return Response(cumulative / counted, tuple((kev, area / counted) for kev, area in lines))
 
 
@@ -159,11 +159,15 @@ def _spread(density: Floats, nodes: Floats) -> Floats:
 
 def _blurred(coarse_cells: Floats) -> Floats:
     """With the detector's resolution, which is the same number of cells everywhere."""
-    sigma = _CELLS_PER_SIGMA // _CELLS_PER_COARSE_CELL
+    sigma = _COARSE_CELLS_PER_SIGMA
     reach = _REACH_SIGMAS * sigma
     kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
     padded = np.pad(coarse_cells, reach, mode="symmetric")
     return np.asarray(np.convolve(padded, kernel / kernel.sum(), mode="valid"), dtype=np.float64)
+
+
+def _stride(detector: Detector) -> int:
+    return detector.cells_per_sigma // _COARSE_CELLS_PER_SIGMA
 
 
 def _centres(nodes: Floats) -> Floats:

@@ -20,6 +20,9 @@ _ROOM_C = 22.0
 _PULSER_AT = 0.8  # of the range
 _PULSER_WIDTH_AS_AT_KEV = 100.0  # a pulser has the noise of a line but little of its statistics
 _PULSER_LEAST_SIGMA_CHANNELS = 1.0
+_CELLS_PER_CHANNEL = 2
+_MOST_CELLS_PER_SIGMA = 512
+_MEAN_GAIN_TOLERANCE = 1e-5
 _UNSEEN_DRIFT_SIGMAS = 0.1  # a drift this small, taken at its mean, costs 0.04 % of a FWHM
 
 
@@ -71,6 +74,9 @@ class Simulator:
         self.rate_factor = 1.0
         """Multiplies every rate."""
         self._kev_per_channel = options.full_scale_kev / options.channels
+        sees_gammas = PRESETS[options.preset].detector.sees_gammas
+        self.calibration = Calibration((0.0, self._kev_per_channel)) if sees_gammas else None
+        """Right at the nominal gain. A phototriode has none."""
         self._edges = _edges(options.channels, options.threshold_kev / self._kev_per_channel)
         self._sources = dict(options.sources)
         self._random = np.random.default_rng(options.seed)
@@ -80,16 +86,12 @@ class Simulator:
         self._rates_settings: tuple[object, ...] = ()
 
     @property
-    def calibration(self) -> Calibration | None:
-        """Right at the nominal gain. A phototriode has none."""
-        if not PRESETS[self.options.preset].detector.sees_gammas:
-            return None
-        return Calibration((0.0, self._kev_per_channel))
-
-    @property
     def temperature_c(self) -> float:
-        cycles = (each for each in self.options.drift if isinstance(each, drift.Daily))
-        return _ROOM_C - sum(each.temperature_swing_c * each.wave(self.time_s) for each in cycles)
+        temperature_c = _ROOM_C
+        for cycle in self.options.drift:
+            if isinstance(cycle, drift.Daily):
+                temperature_c -= cycle.temperature_swing_c * cycle.wave(self.time_s)
+        return temperature_c
 
     @property
     def sources(self) -> dict[str, float]:
@@ -103,14 +105,19 @@ class Simulator:
         self._sources[source_name(name)] = cps
         self._light = None
 
-    def gain(self) -> float:
-        """The electronics' gain now, 1 being nominal: `gain_factor` times the drift."""
-        return self.gain_factor * drift.factor(self.options.drift, self.time_s)
+    def gain(self, over_s: float = 0.0) -> float:
+        """The electronics' gain, 1 being nominal: `gain_factor` times the drift.
 
-    def lines(self) -> list[SimLine]:
-        """The lines that are in range now, the strongest first."""
-        detector = self._detector(self.resolution_factor)
-        scale = self.gain() * self.light_yield / self._kev_per_channel
+        The drift is that of now, or its mean over the last `over_s`.
+        """
+        start_s = self.time_s - over_s
+        levels = drift.levels(self.options.drift, start_s, self.time_s, _MEAN_GAIN_TOLERANCE)
+        return self.gain_factor * sum(factor * share for factor, share in levels)
+
+    def lines(self, over_s: float = 0.0) -> list[SimLine]:
+        """The lines that are in range, the strongest first, at the gain `gain(over_s)`."""
+        detector, gain = self._detector(self.resolution_factor), self.gain(over_s)
+        scale = gain * self.light_yield / self._kev_per_channel
         lines = [
             SimLine(
                 source,
@@ -123,7 +130,7 @@ class Simulator:
             for energy_kev, share in response(detector, source).lines
         ]
         if self.options.pulser_cps:
-            position, sigma = self._pulser(self.gain())
+            position, sigma = self._pulser(gain)
             cps = self.options.pulser_cps * self.rate_factor
             lines.append(SimLine(PULSER, None, position, sigma * FWHM_PER_SIGMA, cps))
         in_range = (line for line in lines if self._edges[0] <= line.position < self._edges[-1])
@@ -137,15 +144,18 @@ class Simulator:
         """Count for `real_s`, following the drift as `time_s` advances."""
         if not 0 <= real_s < math.inf:
             raise ValueError(f"cannot count for {real_s} s")
+        if not 0 <= self.rate_factor < math.inf:
+            raise ValueError(f"rate_factor must be 0 or more, not {self.rate_factor}")
         options, light = self.options, self._present_light()
         pulses_cps = (light.cps + options.pulser_cps) * self.rate_factor
         live_s = real_s / (1 + pulses_cps * options.dead_time_us * 1e-6)
         exposure_s = live_s * self.rate_factor
         end_s = self.time_s + real_s
-        levels = iter(drift.levels(options.drift, self.time_s, end_s, light.gain_tolerance))
-        factor, share = next(levels)
+        (factor, share), *others = drift.levels(
+            options.drift, self.time_s, end_s, light.gain_tolerance
+        )
         mean = self._rates_at(self.gain_factor * factor, light) * (share * exposure_s)
-        for factor, share in levels:
+        for factor, share in others:
             mean += self._rates_at(self.gain_factor * factor, light) * (share * exposure_s)
         counts = self._random.poisson(mean)
         self.total += counts
@@ -157,7 +167,7 @@ class Simulator:
         settings = (gain, self.light_yield, self.offset_channels, light)
         if settings == self._rates_settings:
             return self._rates
-        if not (gain > 0 and self.light_yield > 0):
+        if not (0 < gain < math.inf and 0 < self.light_yield < math.inf):
             raise ValueError("gain_factor and light_yield must be above 0")
         edges = self._edges - self.offset_channels if self.offset_channels else self._edges
         edges_kev = edges * (self._kev_per_channel / (gain * self.light_yield))
@@ -202,17 +212,22 @@ class Simulator:
 
     def _detector(self, resolution_factor: float) -> Detector:
         options = self.options
-        return _detector(
-            options.preset, options.resolution_percent * resolution_factor, options.tail_percent
-        )
+        percent = options.resolution_percent * resolution_factor
+        return _detector(options.preset, percent, options.tail_percent, self._kev_per_channel)
 
 
 @lru_cache(maxsize=64)
-def _detector(preset: str, resolution_percent: float, tail_percent: float) -> Detector:
+def _detector(
+    preset: str, resolution_percent: float, tail_percent: float, kev_per_channel: float
+) -> Detector:
     if not 0.01 <= resolution_percent <= 200:
         raise ValueError(f"cannot simulate a resolution of {resolution_percent:g} %")
     typical = PRESETS[preset].detector
-    return replace(typical, resolution_percent=resolution_percent, tail_percent=tail_percent)
+    detector = replace(typical, resolution_percent=resolution_percent, tail_percent=tail_percent)
+    # Cells wider than channels would show as a staircase on a strong line.
+    needed = _CELLS_PER_CHANNEL * detector.sigma_kev(detector.reference_kev) / kev_per_channel
+    cells = 2 ** math.ceil(math.log2(min(needed, _MOST_CELLS_PER_SIGMA)))
+    return replace(detector, cells_per_sigma=max(cells, typical.cells_per_sigma))
 
 
 @lru_cache(maxsize=16)
