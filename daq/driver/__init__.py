@@ -1,5 +1,17 @@
 """The plugin contract: what an analyzer driver or a stage implements."""
 
 from daq.driver.analyzer import DeviceError, DeviceInfo, Driver, Found, Options, Readout
+from daq.driver.stage import Bench, Stage, StageInfo, StageOptions
 
-__all__ = ["DeviceError", "DeviceInfo", "Driver", "Found", "Options", "Readout"]
+__all__ = [
+    "Bench",
+    "DeviceError",
+    "DeviceInfo",
+    "Driver",
+    "Found",
+    "Options",
+    "Readout",
+    "Stage",
+    "StageInfo",
+    "StageOptions",
+]

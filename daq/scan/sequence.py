@@ -1,0 +1,140 @@
+"""The order of one sample's visits, and making them."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+from daq.config.scan import ScanConfig
+from daq.driver import DeviceError, Stage
+from daq.scan.counting import Feed, Sweep, Tally, dwell
+from daq.scan.gauge import Gauge, Reading
+from daq.scan.visit import Visit
+
+_LEAST_POLLS_A_POINT = 6
+_TRACKING_S = 0.2, 1.0  # the least and the most time between asking for the position
+
+Step = tuple[int, ...]
+"""The points of one stay or sweep, or none for a visit to the reference point."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Rig:
+    """An open stage and a detector that is being polled."""
+
+    config: ScanConfig
+    stage: Stage[Any]
+    top_speed: float
+    feed: Feed
+    poll_s: float
+
+
+def reference_point(config: ScanConfig) -> int | None:
+    """The point that the reference visits measure, so that it needs no visit of its own."""
+    if config.mode == "step" and config.points_between_revisits:
+        return next((i for i, at in enumerate(config.positions) if at == config.reference), None)
+    return None
+
+
+def settled(config: ScanConfig, visits: Sequence[Visit]) -> list[Visit]:
+    """The visits that outlast an interruption: the drift after the last revisit is unknown."""
+    kept = list(visits)
+    while config.points_between_revisits and kept and kept[-1].point is not None:
+        kept.pop()
+    return kept
+
+
+def plan(config: ScanConfig, visits: Sequence[Visit]) -> list[Step]:
+    """What is left to do after `visits`."""
+    done = {visit.point for visit in visits} | {reference_point(config)}
+    left = tuple(point for point in range(len(config.positions)) if point not in done)
+    every, continuous = config.points_between_revisits, config.mode == "continuous"
+    # A sweep is always preceded by a stay, which finds the line and the speed.
+    steps: list[Step] = [()] if left and (every or continuous) else []
+    size = every or len(config.positions)
+    for first in range(0, len(left), size):
+        group = left[first : first + size]
+        steps += [group] if continuous else [(point,) for point in group]
+        steps += [()] if every else []
+    return steps
+
+
+class Measurement:
+    """Measures one sample. `record` is awaited with each visit as it is made."""
+
+    def __init__(self, rig: Rig, gauge: Gauge, record: Callable[[Visit], Awaitable[None]]) -> None:
+        self._rig, self._config, self._gauge, self._record = rig, rig.config, gauge, record
+        self._leg = 0
+        self._dwells_s: list[float] = []
+
+    async def run(self, earlier: Sequence[Visit] = ()) -> None:
+        self._leg = earlier[-1].leg + 1 if earlier else 0
+        for step in plan(self._config, earlier):
+            if not step:
+                await self._stay(None, self._config.reference)
+            elif self._config.mode == "step":
+                await self._stay(step[0], self._config.positions[step[0]])
+            else:
+                await self._sweep(step)
+
+    async def _go(self, coordinate: float) -> None:
+        await self._rig.stage.move(self._config.stage.origin + coordinate)
+        await asyncio.sleep(self._config.stage.settle_s)
+
+    async def _stay(self, point: int | None, coordinate: float) -> None:
+        await self._go(coordinate)
+        loop = asyncio.get_running_loop()
+        began_s = loop.time()
+        tally, reading = await dwell(self._rig.feed, self._gauge, self._config, coordinate)
+        self._dwells_s.append(loop.time() - began_s)
+        await self._rig.stage.check()
+        await self._keep(point, coordinate, tally, reading)
+
+    async def _sweep(self, points: Step) -> None:
+        config, stage, loop = self._config, self._rig.stage, asyncio.get_running_loop()
+        edges = config.edges[points[0] : points[-1] + 2]
+        speed, sweep = config.speed or self._speed(), Sweep(edges)
+        await self._go(edges[0])
+        began_s = loop.time()
+        sweep.passed(began_s, edges[0])
+
+        async def collect() -> None:
+            while True:
+                sweep.add(await self._rig.feed.take(began_s))
+
+        async def track() -> None:
+            while True:
+                await asyncio.sleep(min(max(self._rig.poll_s, _TRACKING_S[0]), _TRACKING_S[1]))
+                if (setting := await stage.position()) is None:
+                    raise DeviceError("the stage does not tell its position, so it cannot sweep")
+                sweep.passed(loop.time(), setting - config.stage.origin)
+
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                followers = tasks.create_task(collect()), tasks.create_task(track())
+                await stage.move(config.stage.origin + edges[-1], speed)
+                sweep.passed(loop.time(), edges[-1])
+                for follower in followers:
+                    follower.cancel()
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+        for point, tally in zip(points, sweep.tallies, strict=True):
+            if tally.slice is None:
+                reading = Reading(problem="no readout fell within its stretch")
+                await self._keep(point, config.positions[point], tally, reading)
+            else:
+                reading = await asyncio.to_thread(self._gauge.read, tally.slice, learn=True)
+                await self._keep(point, tally.coordinate, tally, reading)
+
+    def _speed(self) -> float:
+        """The speed that gives the narrowest stretch as long as the first stay took."""
+        narrowest = min(abs(second - first) for first, second in pairwise(self._config.edges))
+        stay_s = max(self._dwells_s[0], _LEAST_POLLS_A_POINT * self._rig.poll_s)
+        return min(narrowest / stay_s, self._rig.top_speed)
+
+    async def _keep(
+        self, point: int | None, coordinate: float, tally: Tally, reading: Reading
+    ) -> None:
+        fits = reading.peak, reading.drift_peak, reading.problem
+        await self._record(Visit(point, coordinate, tally.time_s, self._leg, tally.slice, *fits))

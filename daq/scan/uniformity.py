@@ -1,0 +1,60 @@
+"""The figures of a response curve, each with its error. Responses are in per cent."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from daq.scan.drift import Floats
+
+_FLOOR_DRAWS = 400
+
+
+class Figure(NamedTuple):
+    value: float
+    err: float
+
+
+def relative(levels: Floats, covariance: Floats, base: Floats) -> tuple[Floats, Floats]:
+    """Responses, as a share of their mean weighted by `base`, and their covariance."""
+    heights = np.exp(levels - levels.mean())
+    ratios = heights / (base @ heights)
+    jacobian = 100 * (np.diag(ratios) - np.outer(ratios, base * ratios))
+    return 100 * ratios, jacobian @ covariance @ jacobian.T
+
+
+def peak_to_peak(responses: Floats, covariance: Floats) -> Figure:
+    order = np.argsort(responses)
+    weights = np.zeros(len(responses))
+    weights[[order[0], order[-1]]] = -1, 1
+    return _weighted(weights, responses, covariance)
+
+
+def noise_floor(covariance: Floats) -> float:
+    """The mean peak-to-peak that a perfectly uniform sample would show."""
+    variances, axes = np.linalg.eigh(covariance)
+    noise = np.random.default_rng(0).standard_normal((_FLOOR_DRAWS, len(variances)))
+    return float(np.ptp(noise * np.sqrt(variances.clip(0)) @ axes.T, axis=1).mean())
+
+
+def rms(responses: Floats, covariance: Floats) -> Figure:
+    """The scatter about the mean, less what the errors alone would give."""
+    count = len(responses)
+    centring = np.eye(count) - 1 / count
+    deviations, noise = centring @ responses, centring @ covariance @ centring
+    value = math.sqrt(max(deviations @ deviations - np.trace(noise), 0) / count)
+    noise_squared = float(np.sum(noise**2))
+    signal = max(deviations @ noise @ deviations - noise_squared, 0)
+    square_err = math.sqrt(4 * signal + 2 * noise_squared) / count
+    # The usual square_err / (2 * value) where that is small, but finite at zero.
+    return Figure(value, math.sqrt(value**2 + square_err) - value)
+
+
+def slope(coordinates: Floats, responses: Floats, covariance: Floats) -> Figure:
+    """Unweighted least squares, so that a curved profile's slope does not depend on the dwells."""
+    offsets = coordinates - coordinates.mean()
+    return _weighted(offsets / (offsets @ offsets), responses, covariance)
+
+
+def _weighted(weights: Floats, responses: Floats, covariance: Floats) -> Figure:
+    return Figure(float(weights @ responses), math.sqrt(max(weights @ covariance @ weights, 0)))

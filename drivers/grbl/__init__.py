@@ -1,0 +1,1 @@
+"""One axis of a GRBL 1.1 controller."""

@@ -1,0 +1,1 @@
+"""A stage that the operator sets by hand."""

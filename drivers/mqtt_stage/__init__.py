@@ -1,0 +1,1 @@
+"""A stage behind any controller that answers requests over MQTT."""

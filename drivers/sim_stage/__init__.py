@@ -1,0 +1,1 @@
+"""A simulated stage, with a sample whose response is known."""
