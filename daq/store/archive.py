@@ -1,0 +1,212 @@
+"""The reading side of the store, for any thread or process, with or without a running daemon."""
+
+import contextlib
+import itertools
+import math
+import sqlite3
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from daq.acquisition import Gap
+from daq.errors import InputError, OperationError
+from daq.monitor import Alarm
+from daq.spectrum import Calibration, Spectrum, iso_time
+from daq.store import database, journal, outbox, states
+from daq.store.points import Points, at_most, in_order
+from daq.store.records import Lane, Message
+from daq.store.sums import COLUMNS, Sum, Sums, by_channel_count
+
+_EVER = math.inf
+
+
+@dataclass(frozen=True, slots=True)
+class StoredLine:
+    """A line as it was at its last reading."""
+
+    name: str
+    energy_kev: float | None
+    reference: float
+    reference_fwhm: float
+    warn_percent: float
+    alarm_percent: float
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Period:
+    """The counts between two POSIX times."""
+
+    start: float
+    end: float
+    spectrum: Spectrum
+
+
+class Archive:
+    """Times are POSIX. Data belongs to a span if `since < its end <= until`, so adjacent spans
+    share nothing and miss nothing. Each call sees one moment of the store; without a store, it
+    finds nothing. Calls block, and raise OperationError if the store cannot be read."""
+
+    def __init__(self, data_dir: Path) -> None:
+        self.path = data_dir / database.FILE_NAME
+
+    def detectors(self) -> list[str]:
+        with self._reading() as db:
+            return [name for (name,) in db.execute("SELECT name FROM detectors ORDER BY name")]
+
+    def spectrum(
+        self,
+        detector: str,
+        since: float = -_EVER,
+        until: float = _EVER,
+        *,
+        stabilized: bool = False,
+        channels: int | None = None,
+    ) -> Period | None:
+        """The sum. If the channel count changed, `channels` must say which to take."""
+        with self._reading() as db:
+            totals = by_channel_count(_sums(db, detector, since, until))
+        totals = [total for total in totals if channels in (None, total.channels)]
+        if len(totals) > 1:
+            spans = [f"{each.channels} until {iso_time(each.end)}" for each in totals]
+            raise InputError(
+                f"the number of channels of {detector} changed ({', '.join(spans)}): "
+                "choose one, or a shorter period"
+            )
+        return _period(totals[0], detector, stabilized) if totals else None
+
+    def spectra(
+        self,
+        detector: str,
+        since: float,
+        until: float,
+        rows: int = 200,
+        *,
+        stabilized: bool = False,
+    ) -> list[Period]:
+        """The sums over `rows` equal steps, oldest first, without the empty ones. They all have
+        the channel count of the newest."""
+        sums, step_s = Sums(), (until - since) / max(rows, 1)
+        with self._reading() as db:
+            for part in _sums(db, detector, since, until):
+                sums.add(part, min(math.ceil((part.end - since) / step_s), rows))
+        totals = sorted(sums.values(), key=lambda total: total.end)
+        alike = [total for total in totals if total.channels == totals[-1].channels]
+        return [_period(total, detector, stabilized) for total in alike]
+
+    def lines(self, detector: str) -> list[StoredLine]:
+        query = f"SELECT line, {states.LIMITS} FROM series WHERE detector = ? AND line != ''"
+        with self._reading() as db:
+            return [StoredLine(*row) for row in db.execute(f"{query} ORDER BY id", (detector,))]
+
+    def history(
+        self,
+        detector: str,
+        line: str,
+        since: float = -_EVER,
+        until: float = _EVER,
+        points: int | None = None,
+    ) -> Points:
+        """A line's readings in order, merged into at most `points`. Fields: `points.READING`."""
+        with self._reading() as db:
+            series = _series(db, detector, line) if line else 0
+            return at_most(_points(db, "readings", series, since, until), points)
+
+    def rates(
+        self, detector: str, since: float = -_EVER, until: float = _EVER, points: int | None = None
+    ) -> Points:
+        """Like `history`, with the fields of `points.RATE`. The rate is `counts / live_s`."""
+        with self._reading() as db:
+            return at_most(_points(db, "rates", _series(db, detector), since, until), points)
+
+    def alarms(
+        self,
+        detector: str | None = None,
+        since: float = -_EVER,
+        until: float = _EVER,
+        limit: int | None = None,
+    ) -> list[tuple[str, Alarm]]:
+        """The latest changes of alarms, oldest first, each with its detector. That of the
+        station's own is empty; None asks for all."""
+        whose = "?1 IS NULL" if detector is None else "detector = ?1"
+        with self._reading() as db:
+            rows = db.execute(
+                f"SELECT * FROM alarms WHERE {whose}"
+                " AND time > ?2 AND time <= ?3 ORDER BY rowid DESC LIMIT ?4",
+                (detector, since, until, -1 if limit is None else limit),
+            ).fetchall()
+        return [
+            (owner, Alarm(kind, line, severity, bool(acknowledged), time, message))
+            for owner, kind, line, severity, acknowledged, time, message in reversed(rows)
+        ]
+
+    def gaps(self, detector: str, since: float = -_EVER, until: float = _EVER) -> list[Gap]:
+        """The gaps that overlap the span."""
+        with self._reading() as db:
+            rows = db.execute(
+                "SELECT start, end, reason FROM gaps"
+                " WHERE detector = ? AND end > ? AND start <= ? ORDER BY end",
+                (detector, since, until),
+            )
+            return list(itertools.starmap(Gap, rows))
+
+    def results(self, detector: str) -> Iterator[Message]:
+        """The `peaks` and line messages that are still kept, in order."""
+        with self._reading() as db:
+            for parcel in outbox.read(db, Lane.RESULTS, after=0):
+                for message in parcel.messages:
+                    if message.payload and message.topic.startswith(f"detector/{detector}/"):
+                        yield message
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[sqlite3.Connection]:
+        with database.diagnosing(self.path):
+            if self.path.exists():
+                with contextlib.closing(database.open_to_read(self.path)) as db:
+                    db.execute("BEGIN")
+                    found = database.version(db, self.path)
+                    if found == len(database.MIGRATIONS):
+                        yield db
+                        return
+                if found:
+                    raise OperationError(
+                        f"the store {self.path} has an older format: `mca-daq run` upgrades it"
+                    )
+            with contextlib.closing(sqlite3.connect(":memory:")) as empty:
+                empty.executescript(";".join(database.MIGRATIONS))
+                yield empty
+
+
+def _series(db: sqlite3.Connection, detector: str, line: str = "") -> int:
+    """0, which no series has, if there is none."""
+    query = "SELECT coalesce(max(id), 0) FROM series WHERE detector = ? AND line = ?"
+    return int(db.execute(query, (detector, line)).fetchone()[0])
+
+
+def _sums(db: sqlite3.Connection, detector: str, since: float, until: float) -> Iterator[Sum]:
+    series = _series(db, detector)
+    query = f"SELECT {COLUMNS} FROM spectra WHERE series = ? AND end > ? AND end <= ?"
+    yield from map(Sum.from_row, db.execute(query, (series, since, until)))
+    for spans, counts in journal.unfolded(db, "spans, counts", series):
+        for owner, part in journal.sums(spans, counts):
+            if owner == series and since < part.end <= until:
+                yield part
+
+
+def _points(db: sqlite3.Connection, column: str, series: int, since: float, until: float) -> Points:
+    query = "SELECT points FROM history WHERE series = ? AND end > ? AND start <= ? ORDER BY end"
+    filed = [row[0] for row in db.execute(query, (series, since, until))]
+    recent = journal.tagged_points(column, [row[0] for row in journal.unfolded(db, column, series)])
+    own = recent["point"][recent["series"] == series]
+    points = np.frombuffer(b"".join([*filed, own.tobytes()]), journal.POINT_TYPES[column])
+    return in_order(points[(points["time"] > since) & (points["time"] <= until)])
+
+
+def _period(total: Sum, title: str, stabilized: bool) -> Period:
+    counts = total.counts.sum(axis=0) if stabilized else total.counts[0]
+    calibration = Calibration(tuple(total.calibration)) if total.calibration else None
+    start = datetime.fromtimestamp(total.start, UTC)
+    spectrum = Spectrum(counts, total.live_s, total.real_s, start, calibration, title)
+    return Period(total.start, total.end, spectrum)

@@ -1,0 +1,50 @@
+"""Counts as bytes. The same bytes on every machine, with a checksum where they are compressed."""
+
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from daq.spectrum import Counts
+
+
+def joined(arrays: Iterable[NDArray[Any]], dtype: DTypeLike) -> NDArray[Any]:
+    """Like `np.concatenate`, which gives up the GIL once for every array."""
+    return np.frombuffer(b"".join([np.ascontiguousarray(a, dtype).data for a in arrays]), dtype)
+
+
+def pack(values: Counts) -> bytes:
+    """The number of bytes a value, then all first bytes, all second bytes and so on, deflated.
+
+    The sign is in the lowest bit, so that small values of either sign are short.
+    """
+    folded = (values << 1).astype("<i8", copy=False)
+    folded ^= values >> 63
+    width = max((int(folded.view("<u8").max(initial=0)).bit_length() + 7) // 8, 1)
+    planes = folded.view(np.uint8).reshape(-1, 8)[:, :width].T.copy()
+    # Poisson noise has no repeats worth looking for: run lengths are smaller and faster.
+    packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
+    return bytes([width]) + packer.compress(planes.data) + packer.flush()
+
+
+def unpack(packed: bytes) -> Counts:
+    planes = np.frombuffer(zlib.decompress(packed[1:]), np.uint8)
+    if not 1 <= packed[0] <= 8 or len(planes) % packed[0]:
+        raise zlib.error("impossible width of counts")
+    planes = planes.reshape(packed[0], -1)
+    folded = planes[-1].astype(np.min_scalar_type(256 ** len(planes) - 1))
+    for plane in planes[-2::-1]:
+        folded <<= 8
+        folded |= plane
+    signed = ((folded >> 1) ^ -(folded & 1)).view(f"i{folded.itemsize}")
+    return np.asarray(signed, np.int64)
+
+
+def whole_counts(fractions: NDArray[np.float64], dither: float) -> Counts:
+    """Round so that the total is kept and, for a dither uniform in [0, 1), no bin is biased."""
+    running = np.empty(len(fractions) + 1)
+    running[0], running[1:] = dither, fractions
+    np.floor(np.cumsum(running, out=running), out=running)
+    return np.diff(running).astype(np.int64)
