@@ -3,18 +3,38 @@
 import codecs
 import tomllib
 from pathlib import Path
+from typing import TypeVar
 
-from pydantic import ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from daq.config.problems import describe
-from daq.config.station import Config
+from daq.config.station import Config, StationConfig
 from daq.errors import InputError
 
 MAX_BYTES = 8 * 2**20
 
+Model = TypeVar("Model", bound=BaseModel)
+
 
 def load(path: Path | str) -> Config:
-    path = Path(path)
+    return parse(_read(Path(path)), Path(path))
+
+
+def parse(text: str, path: Path) -> Config:
+    """`path` names the text in errors, and anchors its relative paths."""
+    return _validate(Config, text, path)
+
+
+def data_dir_of(path: Path) -> Path:
+    """Where the daemon of this configuration is, even if an edit has spoilt its other tables."""
+    return _validate(_OnlyTheStation, _read(path), path).station.data_dir
+
+
+class _OnlyTheStation(BaseModel):
+    station: StationConfig = Field(default_factory=StationConfig)
+
+
+def _read(path: Path) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -22,14 +42,13 @@ def load(path: Path | str) -> Config:
         raise InputError(f"{path}: {error.strerror}") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path}: larger than the limit of 8 MB for a configuration")
-    return parse(_decode(data, path), path)
+    return _decode(data, path)
 
 
-def parse(text: str, path: Path) -> Config:
-    """`path` names the text in errors, and anchors its relative paths."""
+def _validate(model: type[Model], text: str, path: Path) -> Model:
     try:
         tables = tomllib.loads(text if "\n" in text else text.replace("\r", "\n"))
-        return Config.model_validate(tables, context={"folder": path.absolute().parent})
+        return model.model_validate(tables, context={"folder": path.absolute().parent})
     except ValidationError as error:
         raise InputError("\n".join(f"{path}: {line}" for line in describe(error))) from None
     except ValueError as error:

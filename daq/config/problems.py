@@ -1,7 +1,6 @@
 """Puts a validation error into a user's words."""
 
 from collections.abc import Iterator
-from difflib import get_close_matches
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -13,12 +12,6 @@ def describe(error: ValidationError) -> list[str]:
     """One line a problem, each starting with its dotted key."""
     lines = list(dict.fromkeys(_lines(error)))
     return lines if len(lines) <= _MOST else [*lines[:_MOST], f"and {len(lines) - _MOST} more"]
-
-
-def unknown(what: str, name: str, valid: list[str]) -> str:
-    """Say that `name` is unknown, and which of `valid` is nearest."""
-    nearest = get_close_matches(name.lower()[:100], valid, n=1, cutoff=0.0)
-    return f"unknown {what} {name[:70]!r}" + (f"; the nearest is {nearest[0]!r}" if nearest else "")
 
 
 def _lines(error: ValidationError) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import os
 import re
 import socket
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from daq.config.scan import ScanConfig
 from daq.config.store import StoreConfig
 from daq.config.web import HomeAssistantConfig, WebConfig, WebhookConfig
 from daq.driver import Driver, Options, plugins
+from daq.errors import InputError, OperationError
 
 MAX_DETECTORS = 10_000
 _YEAR_S = 366 * 86400
@@ -106,6 +108,20 @@ class Config(Options):
     home_assistant: HomeAssistantConfig | None = None
     detectors: dict[Name, DetectorConfig]
     scans: dict[Name, ScanConfig] = {}
+
+    def make_drivers(self, names: Iterable[str]) -> dict[str, Driver[Any]]:
+        drivers = {}
+        for name in names:
+            try:
+                drivers[name] = self.detectors[name].make_driver()
+            except (ValueError, OSError, OperationError) as error:
+                raise InputError(f"detectors.{name}: {error}") from None
+        return drivers
+
+    def secrets(self) -> tuple[str | None, ...]:
+        """Reads what the tables keep in other files or the environment, or raises InputError."""
+        self.mqtt.tls_context()
+        return (self.mqtt.password(),)
 
     @field_validator("detectors", mode="before")
     @classmethod

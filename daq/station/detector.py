@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from daq.acquisition import Gap, Poll, Poller
 from daq.config import DetectorConfig
 from daq.driver import DeviceInfo, Driver
-from daq.monitor import LineReading
+from daq.monitor import Alarm, LineReading
 from daq.spectrum import Slice
 from daq.station import messages
 from daq.station.analyst import Analyst, Errand, Harvest, Outcome
@@ -22,8 +22,16 @@ from daq.store.records import Message, Record, Resume
 
 log = logging.getLogger(__name__)
 
+_LEVELS = (logging.INFO, logging.WARNING, logging.ERROR)
 _GROUP = 32
 _STOP_S = 3.0
+_CONNECTING = "connecting"
+
+
+def log_alarm(source: str, alarm: Alarm) -> None:
+    level = logging.INFO if alarm.acknowledged else _LEVELS[alarm.severity]
+    word = "acknowledged" if alarm.acknowledged else ("clear", "warning", "alarm")[alarm.severity]
+    log.log(level, "%s: %s %s: %s", source, alarm.kind, word, alarm.message)
 
 
 class Host(Protocol):
@@ -45,7 +53,7 @@ class Detector:
         self.analyst = Analyst(name, config, resume)
         self.watch = self.analyst.watch()
         self.info: DeviceInfo | None = None
-        self.status = messages.detector_status("offline", "connecting", None, time.time())
+        self.status = messages.detector_status("offline", _CONNECTING, None, time.time())
         self.result: Result | None = None
         self.lines: dict[str, LineReading] = {}
         """The latest reading of each line."""
@@ -55,7 +63,7 @@ class Detector:
         self._intake = Intake(name, config.window_polls)
         self._cadence = Cadence(config)
         self._polling: tuple[Poller, asyncio.Task[None]] | None = None
-        self._problem: str | None = "connecting"
+        self._problem: str | None = _CONNECTING
         self._steady = False
         self._taps: list[Callable[[Poll], None]] = []
         # The cursor is not stored during a pause, so its time is when the pause began.
@@ -70,6 +78,16 @@ class Detector:
     @property
     def state(self) -> messages.DetectorState:
         return self.status["state"]
+
+    @property
+    def connecting(self) -> bool:
+        """The first attempt has neither succeeded nor failed yet."""
+        return self._problem == _CONNECTING
+
+    def calibrated(self, part: Slice) -> Slice:
+        """With the energy scale of the latest result, which follows the gain."""
+        scale = self.result.assessment.calibration if self.result else None
+        return replace(part, calibration=scale or part.calibration)
 
     def window(self) -> Slice | None:
         """The sum of the ring buffer, just now."""
@@ -127,8 +145,12 @@ class Detector:
             await self.checkpoint()
             self._announce()
 
-    def clear(self) -> None:
+    async def clear(self) -> None:
         self._intake.clear_window()
+
+    def save_soon(self) -> None:
+        self._flushing = True
+        self._host.attend(self)
 
     async def ask(self, errand: Errand) -> None:
         """Run `errand` on the monitor, and return once its effects are stored."""
@@ -188,6 +210,8 @@ class Detector:
         return Harvest(record, window, [errand for errand, _ in self._running], flushing)
 
     def absorb(self, outcome: Outcome) -> None:
+        for alarm in outcome.record.alarms:
+            log_alarm(self.name, alarm)
         self.result = outcome.result or self.result
         self.lines.update((reading.name, reading) for reading in outcome.record.lines)
         if outcome.watch is not None:

@@ -63,9 +63,7 @@ class Intake:
         stretch, window = self._stretch, self.window() if for_result else None
         if stretch is None and window is not None:
             stretch = replace(window, counts=np.zeros_like(window.counts), live_s=0.0, real_s=0.0)
-        record = Record(
-            self._name, time, stretch, None, self._unanalysed, self._cursor, self._gaps
-        )
+        record = Record(self._name, time, stretch, None, self._unanalysed, self._cursor, self._gaps)
         self._stretch, self._unanalysed, self._gaps, self._cursor = None, [], [], None
         return record, window
 

@@ -36,14 +36,34 @@ class Ledger:
     def stream(self) -> str:
         return self.store.stream if self.store else self._stand_in_stream
 
-    def open(self) -> bool:
+    def can_open(self) -> bool:
         try:
-            self.store = Store(self._data_dir, self._config)
+            Store(self._data_dir, self._config).close()
+        except StoreError:
+            return False
+        return True
+
+    def open(self) -> None:
+        try:
+            self.store, self.problem = Store(self._data_dir, self._config), None
         except StoreError as error:
             self.problem = str(error)
-            return False
-        self.problem = None
-        return True
+            return
+        # What is stored holds: references, `seq`, and where to read a device's histogram from.
+        self._unstored = {
+            name: Record(name, record.time, record.stretch, unanalysed=record.unanalysed)
+            for name, record in self._unstored.items()
+            if record.cursor is None or record.cursor.counts is None
+        }
+
+    def published(self) -> tuple[list[str], list[str]]:
+        """The detectors that the store knows, and the retained topics."""
+        try:
+            if self.store is not None:
+                return list(self.store.detectors()), list(self.store.retained_topics())
+        except StoreError as error:
+            log.warning("old topics cannot be looked up: %s", error)
+        return [], []
 
     def configure(self, config: StoreConfig) -> None:
         self._config = config
@@ -60,17 +80,6 @@ class Ledger:
             newer.monitor or stored.monitor,
             stored.paused if newer.paused is None else newer.paused,
         )
-
-    def forget_stand_ins(self) -> None:
-        """Of what was gathered before the store could be opened, keep only what is not in it.
-
-        The stored references and `seq` hold, and a device's own histogram is read again.
-        """
-        self._unstored = {
-            name: Record(name, record.time, record.stretch, unanalysed=record.unanalysed)
-            for name, record in self._unstored.items()
-            if record.cursor is None or record.cursor.counts is None
-        }
 
     def commit(
         self, records: Sequence[Record], delivered: Mapping[Lane, int], urgent: bool = False

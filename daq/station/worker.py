@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
+from pathlib import Path
 from typing import TypeVar
 
 from daq.station.analyst import Analyst, Harvest, Outcome
@@ -20,14 +21,16 @@ _BATCH = 64
 
 class Worker:
     def __init__(
-        self, ledger: Ledger, health: Health, on_batch: Callable[[Sequence[Parcel]], None]
+        self, ledger: Ledger, health: Health, on_batch: Callable[[Sequence[Parcel], bool], None]
     ) -> None:
+        """`on_batch` gets the new parcels, and whether a detector gave up a line."""
         self.outbox = Outbox(self._read_back)
         self._ledger, self._health, self._on_batch = ledger, health, on_batch
         self._thread = ThreadPoolExecutor(1, "worker")
         self._waiting: dict[Detector, None] = {}
         self._records: list[Record] = []
         self._wanted = asyncio.Event()
+        self._set_aside: Path | None = None
 
     async def run(self) -> None:
         while True:
@@ -42,14 +45,28 @@ class Worker:
 
             outcomes, parcels = await self.call(self._work, jobs, records, self.outbox.delivered)
 
-            depth = self.outbox.depth
+            if self._ledger.store and self._ledger.store.set_aside != self._set_aside:
+                await self.follow_store()
+            depth, lines_left = self.outbox.depth, False
             self.outbox.add(parcels)
             for detector, outcome in zip(detectors, outcomes, strict=True):
+                if outcome.watch and not {*detector.watch.lines} <= {*outcome.watch.lines}:
+                    lines_left = True
                 detector.absorb(outcome)
                 self._health.results += outcome.result is not None
-            self._on_batch(parcels)
+            self._on_batch(parcels, lines_left)
             if self._health.broker_connected:
                 await self.outbox.keep_pace(depth)
+
+    async def follow_store(self) -> None:
+        """Point the outbox at a store that is newly opened, or begun in place of a damaged one."""
+        if (store := self._ledger.store) is not None:
+            marks = await self.call(
+                lambda: [(n, store.delivered(n), store.last_id(n)) for n in Lane]
+            )
+            self._set_aside = store.set_aside
+            for mark in marks:
+                self.outbox.follow(*mark)
 
     def attend(self, detector: Detector) -> None:
         self._waiting[detector] = None

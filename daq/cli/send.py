@@ -1,0 +1,48 @@
+"""`mca-daq send`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from daq.errors import InputError
+
+
+def send(
+    config: Annotated[Path, typer.Argument(help="The daemon's configuration file.")],
+    verb: Annotated[str, typer.Argument(help="The command.")],
+    words: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[DETECTOR] [KEY=VALUE]...", help="Or one JSON object."),
+    ] = None,
+) -> None:
+    """Command a running daemon, and print its answer as JSON.
+
+    Verbs: status, spectrum, pause, resume, clear, count, cancel, acknowledge, hold, release,
+    rebase, and those of scans. Example: mca-daq send lab.toml count nai1 live_s=60
+    """
+    import asyncio
+
+    from daq.config.loading import data_dir_of
+    from daq.station.control import ask
+
+    print(json.dumps(asyncio.run(ask(data_dir_of(config), verb, _arguments(words or [])))))
+
+
+def _arguments(words: list[str]) -> dict[str, Any]:
+    """Values stay text, so that a sample called 007 keeps its name: the daemon converts them."""
+    arguments: dict[str, Any] = {}
+    for word in words:
+        key, equals, value = word.partition("=")
+        if word.lstrip().startswith("{"):
+            try:
+                new = json.loads(word)
+            except (ValueError, RecursionError) as error:
+                raise InputError(f"not valid JSON: {error}") from None
+        else:
+            new = {key: value} if equals else {"detector": word}
+        if twice := arguments.keys() & new.keys():
+            raise InputError(f"{twice.pop()} is given twice; write arguments as KEY=VALUE")
+        arguments |= new
+    return arguments

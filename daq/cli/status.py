@@ -1,0 +1,77 @@
+"""`mca-daq status`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+_SEVERITIES = ("", "WARNING", "ALARM")
+_STYLES = ("", "yellow", "bold red")
+
+
+def status(
+    config: Annotated[Path, typer.Argument(help="The daemon's configuration file.")],
+    detector: Annotated[str | None, typer.Argument(help="Show only this one.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Show the detectors, lines and alarms of a running daemon."""
+    import asyncio
+
+    from daq.config.loading import data_dir_of
+    from daq.errors import OperationError
+    from daq.station.control import ask
+
+    try:
+        asking = ask(data_dir_of(config), "status", {"detector": detector})
+        answer = asyncio.run(asyncio.wait_for(asking, 30))
+    except TimeoutError:
+        raise OperationError("the daemon does not answer") from None
+    if as_json:
+        print(json.dumps(answer))
+    else:
+        _show(answer)
+
+
+def _show(answer: dict[str, Any]) -> None:
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    console = Console(markup=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 200
+    broker = "connected" if answer["broker_connected"] else "NOT connected"
+    console.print(f"Station {answer['station']}, running since {answer['started'][:19]}Z")
+    console.print(f"Broker {broker}, {answer['outbox']:,} results and alarms waiting")
+    if answer["dashboard"]:
+        console.print(f"Dashboard at {answer['dashboard']}")
+
+    numbers = [Column(name, justify="right") for name in ("rate/cps", "dead/%")]
+    fits = [Column(name, justify="right") for name in ("position", "drift/%")]
+    table = Table("detector", "state", *numbers, "line", *fits, box=None, pad_edge=False)
+    alarms = [("station", alarm) for alarm in answer["alarms"]]
+    for name, each in answer["detectors"].items():
+        alarms += [(name, alarm) for alarm in each["alarms"]]
+        notes = [word for word in ("held", "count") if each[word]]
+        live = each["state"] == "acquiring" and each["seq"]
+        rates = [f"{each['rate_cps']:,.1f}", f"{each['dead_percent']:.1f}"] if live else ["", ""]
+        start = [name, ", ".join([each["state"], *notes]), *rates]
+        for line, reading in each["lines"].items() if live else ():
+            table.add_row(
+                *start,
+                line,
+                f"{reading['position']:.2f} ± {reading['position_err']:.2f}",
+                f"{reading['drift_percent']:+.3f} ± {reading['drift_percent_err']:.3f}",
+                style=_STYLES[reading["severity"]],
+            )
+            start = [""] * len(start)
+        if start[0]:
+            table.add_row(*start)
+    console.print("", table, "", sep="\n")
+
+    for name, alarm in alarms:
+        label = _SEVERITIES[alarm["severity"]] + " (acknowledged)" * alarm["acknowledged"]
+        text = f"{label} {name} {alarm['kind']}: {alarm['message']}"
+        console.print(text, style=_STYLES[alarm["severity"]], soft_wrap=True)
+    if not alarms:
+        console.print("No alarms.")

@@ -1,0 +1,60 @@
+"""What a station talks through. Each output is restarted alone when its tables change."""
+
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from dataclasses import dataclass
+
+from daq.config import Config
+from daq.mqtt import Link
+from daq.station.station import Station
+
+_FIRST_CONNECTION_S = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Output:
+    settings: Callable[[Config], object]
+    """What it depends on. None: it is off."""
+    serve: Callable[[Station, Config], AbstractAsyncContextManager[object]]
+
+
+def _embedded_broker(_: Station, config: Config) -> AbstractAsyncContextManager[object]:
+    from daq.mqtt.embedded import broker
+
+    return broker(config.mqtt.broker_port)
+
+
+@asynccontextmanager
+async def _link(station: Station, config: Config) -> AsyncIterator[None]:
+    async with Link(station, config.mqtt) as link:
+        await link.first_attempt(_FIRST_CONNECTION_S)
+        yield
+
+
+OUTPUTS = (
+    Output(lambda c: c.mqtt.broker_port if c.mqtt.embedded else None, _embedded_broker),
+    Output(lambda c: (c.mqtt, c.secrets(), c.home_assistant), _link),
+)
+
+
+def on_free_ports(config: Config) -> Config:
+    """The configuration, with another port in place of each of its own that is busy."""
+    if config.mqtt.embedded:
+        port = _free_port(config.mqtt.host, config.mqtt.broker_port)
+        config = config.model_copy(update={"mqtt": config.mqtt.model_copy(update={"port": port})})
+    if config.web is not None:
+        port = _free_port(config.web.host, config.web.port)
+        config = config.model_copy(update={"web": config.web.model_copy(update={"port": port})})
+    return config
+
+
+def _free_port(host: str, wanted: int) -> int:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    for port in (wanted, 0):
+        try:
+            with socket.create_server((host, port), family=family) as trial:
+                return int(trial.getsockname()[1])
+        except OSError:
+            continue
+    return wanted

@@ -1,0 +1,181 @@
+"""A station and its outputs, from start to stop."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import resource
+import signal
+import threading
+from collections.abc import AsyncIterator, Callable, Coroutine
+from typing import Any, Self
+
+from daq import analysis, monitor
+from daq.config import Config
+from daq.daemon.notify import feed_watchdog, notify, notify_reloading
+from daq.daemon.outputs import OUTPUTS, Output, on_free_ports
+from daq.errors import InputError, OperationError
+from daq.station import control
+from daq.station.station import Station
+
+log = logging.getLogger(__name__)
+
+
+class Daemon:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._stack = contextlib.AsyncExitStack()
+        self._outputs: dict[Output, tuple[object, contextlib.AsyncExitStack]] = {}
+
+    async def __aenter__(self) -> Self:
+        config = self._config
+        config.secrets()
+        async with contextlib.AsyncExitStack() as stack:
+            station = self.station = Station(config)
+            stack.push_async_callback(station.close)
+            stack.push_async_callback(self._stop_outputs, None)
+            await self._start_outputs(config)
+            await _in_a_thread(_warm_up)
+            await stack.enter_async_context(
+                control.serve(config.station.data_dir, station.commands.respond)
+            )
+            stack.push_async_callback(station.stop)
+            await station.start()
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._stack.aclose()
+
+    async def reconfigure(self, config: Config) -> None:
+        """If it raises, the old configuration is still in force."""
+        old = self.station.config
+        config.secrets()
+        self.station.check_change(config)
+        try:
+            await self._stop_outputs(config)
+            await self._start_outputs(config)
+            await self.station.reconfigure(config)
+        except (InputError, OperationError):
+            await self._stop_outputs(old)
+            await self._start_outputs(old)
+            raise
+
+    async def _start_outputs(self, config: Config) -> None:
+        for output in OUTPUTS:
+            if output not in self._outputs and (settings := output.settings(config)) is not None:
+                stack = contextlib.AsyncExitStack()
+                await stack.enter_async_context(output.serve(self.station, config))
+                self._outputs[output] = settings, stack
+
+    async def _stop_outputs(self, config: Config | None) -> None:
+        """Those that `config` would change, or all."""
+        for output in reversed(OUTPUTS):
+            if output in self._outputs and (
+                config is None or output.settings(config) != self._outputs[output][0]
+            ):
+                await self._outputs.pop(output)[1].aclose()
+
+
+@contextlib.asynccontextmanager
+async def running(config: Config) -> AsyncIterator[Station]:
+    """A station for the length of one job, which a busy port must not prevent."""
+    async with Daemon(on_free_ports(config)) as daemon:
+        yield daemon.station
+
+
+async def serve(
+    config: Config,
+    reload: Callable[[], Config] | None = None,
+    beside: Callable[[Station], Coroutine[Any, Any, None]] | None = None,
+) -> None:
+    """Run until SIGINT or SIGTERM. SIGHUP calls `reload`, and `beside` runs meanwhile."""
+    loop, hung_up = asyncio.get_running_loop(), asyncio.Event()
+    service = asyncio.create_task(_serve(config, reload, beside, hung_up))
+
+    def stop() -> None:
+        # A second signal must not cut the last commit short.
+        if not service.cancelling():
+            notify("STOPPING=1")
+            service.cancel()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(number, stop)
+    loop.add_signal_handler(signal.SIGHUP, hung_up.set if reload else stop)
+    _allow_many_devices()
+    with contextlib.suppress(asyncio.CancelledError):
+        await service
+    log.info("stopped")
+
+
+async def _serve(
+    config: Config,
+    reload: Callable[[], Config] | None,
+    beside: Callable[[Station], Coroutine[Any, Any, None]] | None,
+    hung_up: asyncio.Event,
+) -> None:
+    async with Daemon(config) as daemon, asyncio.TaskGroup() as group:
+        station = daemon.station
+        # What exists by now lasts, and walking it at each full collection would stall the loop.
+        gc.freeze()
+        group.create_task(feed_watchdog(lambda: station.worker.call(int)))
+        group.create_task(station.failure())
+        if beside:
+            group.create_task(beside(station))
+        _say_ready(station, "running")
+        while await hung_up.wait() and reload:
+            hung_up.clear()
+            notify_reloading()
+            # A stop waits for the reload, so that it finds no detector half replaced.
+            reloading = asyncio.create_task(_reload(daemon, reload))
+            try:
+                await asyncio.shield(reloading)
+            finally:
+                await reloading
+
+
+async def _reload(daemon: Daemon, reload: Callable[[], Config]) -> None:
+    try:
+        await daemon.reconfigure(await asyncio.to_thread(reload))
+    except (InputError, OperationError) as error:
+        log.error("not reloaded; the old configuration stays in force: %s", error)
+        notify("READY=1", "STATUS=running on the old configuration: the new one is bad")
+    else:
+        _say_ready(daemon.station, "reloaded")
+
+
+def _say_ready(station: Station, event: str) -> None:
+    table, count = station.config.station, len(station.detectors)
+    status = f"station {table.name}, {count} detector{'s' * (count != 1)}"
+    log.info("%s: %s, data in %s", event, status, table.data_dir)
+    notify("READY=1", f"STATUS={status}")
+
+
+def _warm_up() -> None:
+    analysis.warm_up()
+    monitor.warm_up()
+
+
+async def _in_a_thread(work: Callable[[], None]) -> None:
+    """Unlike an executor's, this thread does not hold up an exit, as during a first compile."""
+    loop, errors = asyncio.get_running_loop(), []
+    finished = asyncio.Event()
+
+    def run() -> None:
+        try:
+            work()
+        except Exception as error:
+            errors.append(error)
+        with contextlib.suppress(RuntimeError):
+            loop.call_soon_threadsafe(finished.set)
+
+    threading.Thread(target=run, name="warm-up", daemon=True).start()
+    await finished.wait()
+    if errors:
+        raise errors[0]
+
+
+def _allow_many_devices() -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

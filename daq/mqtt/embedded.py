@@ -1,0 +1,49 @@
+"""A broker inside the daemon, on loopback, for the demo and a single bench."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator
+
+from amqtt.broker import Broker
+from amqtt.errors import BrokerError
+
+from daq.errors import OperationError
+
+HOST = "127.0.0.1"
+
+_SHUTDOWN_S = 2.0
+
+
+@contextlib.asynccontextmanager
+async def broker(port: int) -> AsyncIterator[None]:
+    # It logs a traceback for routine events, such as a client that tries MQTT 5 first.
+    for name in ("amqtt", "transitions"):
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+    server = Broker(
+        {
+            "listeners": {"default": {"type": "tcp", "bind": f"{HOST}:{port}"}},
+            "plugins": {
+                "amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}
+            },
+        }
+    )
+    try:
+        await server.start()
+    except BrokerError as error:
+        cause = error.__cause__
+        why = (
+            cause.strerror.rpartition(": ")[2]
+            if isinstance(cause, OSError) and cause.strerror
+            else error
+        )
+        raise OperationError(
+            f"the embedded broker cannot listen on port {port}: {why}. To use a broker that is "
+            "there, add an [mqtt] table; or set embedded = true and another port in it"
+        ) from None
+    try:
+        yield
+    finally:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_SHUTDOWN_S):
+                await server.shutdown()
