@@ -1,11 +1,20 @@
 """Turns readouts into increments, so that no count is lost or taken twice."""
 
+import math
 from dataclasses import dataclass
+from enum import Enum, auto
+from numbers import Real
 
 import numpy as np
 
-from daq.driver import Readout
-from daq.spectrum import Counts, Slice
+from daq.driver import DeviceError, Readout
+from daq.spectrum import MAX_CHANNELS, Calibration, Counts, Slice
+
+_MAX_COUNT = 2**48  # leaves room for sums in 64 bits
+_MAX_TIME_S = 2**32
+_CLOCK_SLACK_S = 2.0  # some devices count whole seconds
+_CLOCK_SLACK_SHARE = 0.01
+_SHORTEST_CLOCK_WRAP_S = 86_400.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,18 +38,164 @@ class Cursor:
     device: str = ""
 
 
+class Origin(Enum):
+    """What the new counts of a readout are counted from."""
+
+    CURSOR = auto()
+    ZERO = auto()
+    UNKNOWN = auto()
+    """The totals neither continue the cursor nor can have started since, so none are taken."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Increment:
+    slice: Slice
+    cursor: Cursor
+    origin: Origin
+    lost: str | None
+    """Why counts between the old cursor and the slice are missing."""
+
+
 def increment(
-    readout: Readout, cursor: Cursor | None, now: float, elapsed_s: float
-) -> tuple[Slice, Cursor]:
-    counts = readout.counts.astype(np.int64)
-    real_s, live_s = readout.real_s, readout.live_s
-    moved = Cursor(now, counts, real_s, live_s) if readout.cumulative else Cursor(now)
-    if readout.cumulative and cursor is not None and cursor.counts is not None:
-        counts = counts - cursor.counts
-        real_s = None if real_s is None else real_s - (cursor.real_s or 0.0)
-        live_s = None if live_s is None else live_s - (cursor.live_s or 0.0)
-    estimated = readout.live_estimated or real_s is None or live_s is None
-    real_s = elapsed_s if real_s is None else real_s
-    live_s = real_s if live_s is None else live_s
-    readings = readout.temperature_c, readout.high_voltage_v, readout.calibration
-    return Slice(counts, live_s, real_s, now, estimated, *readings), moved
+    readout: Readout,
+    cursor: Cursor | None,
+    *,
+    device: str,
+    now: float,
+    elapsed_s: float,
+    watched_s: float,
+) -> Increment:
+    """What is new in a readout whose data ends at `now`, `elapsed_s` after the cursor.
+
+    `watched_s` is the longest that the device can have been counting from zero. It stands in
+    for a clock that the device lacks.
+    """
+    totals = readout.counts.astype(np.int64)
+    real_s, live_s, lost = readout.real_s, readout.live_s, readout.lost
+    if not readout.cumulative:
+        part = _slice(readout, totals, real_s, live_s, now, min(elapsed_s, watched_s))
+        return Increment(part, Cursor(now, device=device), Origin.CURSOR, lost)
+
+    moved = Cursor(now, totals, _plain(real_s), _plain(live_s), device)
+    if cursor is None or cursor.counts is None:
+        part = _slice(readout, totals.copy(), real_s, live_s, now, watched_s)
+        return Increment(part, moved, Origin.ZERO, lost)
+
+    could_be_new = real_s is None or real_s <= elapsed_s + clock_slack_s(elapsed_s)
+    if cursor.device and device and cursor.device != device:
+        lost = f"the device changed from {cursor.device} to {device}"
+        from_zero = real_s is not None and could_be_new
+    elif len(totals) != len(cursor.counts):
+        lost = f"the number of channels changed from {len(cursor.counts)} to {len(totals)}"
+        from_zero = could_be_new or _clock_step(real_s, cursor.real_s) < 0
+    elif readout.restarted and could_be_new:
+        lost, from_zero = "the device was restarted", True
+    elif (counts := _difference(readout, totals, cursor.counts, cursor.real_s)) is not None:
+        real_s, live_s = _new_time(real_s, cursor.real_s), _new_time(live_s, cursor.live_s)
+        part = _slice(readout, counts, real_s, live_s, now, elapsed_s)
+        return Increment(part, moved, Origin.CURSOR, lost)
+    elif could_be_new or _clock_step(real_s, cursor.real_s) < 0:
+        lost, from_zero = "the device was cleared or restarted", True
+    else:
+        lost, from_zero = "counts fell while the device's clock ran on", False
+
+    if from_zero:
+        part = _slice(readout, totals.copy(), real_s, live_s, now, min(elapsed_s, watched_s))
+        return Increment(part, moved, Origin.ZERO, lost)
+    nothing = _slice(readout, np.zeros_like(totals), 0.0, 0.0, now, 0.0)
+    return Increment(nothing, moved, Origin.UNKNOWN, lost)
+
+
+def clock_slack_s(elapsed_s: float) -> float:
+    """How far a device's clock and the host's may disagree over this time."""
+    return _CLOCK_SLACK_S + _CLOCK_SLACK_SHARE * elapsed_s
+
+
+def check(readout: object) -> None:
+    """Raise DeviceError unless a plugin's readout is safe to pass on."""
+    if not isinstance(readout, Readout):
+        raise DeviceError(f"the driver returned {type(readout).__name__}, not a Readout")
+    counts = readout.counts
+    if not isinstance(counts, np.ndarray) or counts.ndim != 1 or counts.dtype.kind not in "iu":
+        raise DeviceError("the driver's counts are not a one-dimensional array of integers")
+    if not 1 <= len(counts) <= MAX_CHANNELS:
+        raise DeviceError(
+            f"the driver returned {len(counts):,} channels; the limit is 1 to {MAX_CHANNELS:,}"
+        )
+    # Seen as unsigned, a negative count is a huge one, so one pass finds both.
+    if counts.astype(np.int64, copy=False).view(np.uint64).max() > _MAX_COUNT:
+        raise DeviceError("the driver returned a negative or impossibly large count")
+    for name in ("real_s", "live_s", "age_s", "dead_per_count_s", "live_share"):
+        value = getattr(readout, name)
+        if value is not None and not (_is_number(value) and 0 <= value <= _MAX_TIME_S):
+            raise DeviceError(f"the driver returned {name} = {value!r:.40}")
+
+
+def _difference(
+    readout: Readout, totals: Counts, before: Counts, before_s: float | None
+) -> Counts | None:
+    """The new counts, or None if the totals do not continue those before."""
+    counts = totals - before
+    step_s = _clock_step(readout.real_s, before_s)
+    if counts.min() >= 0:
+        return None if -_SHORTEST_CLOCK_WRAP_S < step_s < 0 else counts
+    if readout.wraps_at is None or step_s < 0:
+        return None
+    fell = counts < 0
+    # A wrap is a fall from near the top, or one that the channel's own rate leads us to expect.
+    expected = before[fell] * (step_s / before_s if before_s else 0.0)
+    wrapped = counts[fell] + readout.wraps_at
+    if not np.all((wrapped > 0) & (wrapped < np.maximum(readout.wraps_at / 4, 2 * expected))):
+        return None
+    counts[fell] = wrapped
+    return counts
+
+
+def _clock_step(now_s: float | None, before_s: float | None) -> float:
+    return 0.0 if now_s is None or before_s is None else now_s - before_s
+
+
+def _new_time(now_s: float | None, before_s: float | None) -> float | None:
+    """None if there is no clock, or it has wrapped."""
+    return None if now_s is None or before_s is None or now_s < before_s else now_s - before_s
+
+
+def _slice(
+    readout: Readout,
+    counts: Counts,
+    real_s: float | None,
+    live_s: float | None,
+    now: float,
+    host_s: float,
+) -> Slice:
+    estimated = bool(readout.live_estimated) or real_s is None or live_s is None
+    real_s = host_s if real_s is None else real_s
+    live_s = (real_s if live_s is None else live_s) * readout.live_share
+    if readout.dead_per_count_s:
+        live_s -= readout.dead_per_count_s * int(counts.sum())
+    return Slice(
+        counts,
+        float(min(max(live_s, 0.0), real_s)),
+        float(real_s),
+        now,
+        estimated,
+        _plain(readout.temperature_c),
+        _plain(readout.high_voltage_v),
+        _usable(readout.calibration),
+    )
+
+
+def _is_number(value: object) -> bool:
+    return (type(value) is float or isinstance(value, Real)) and math.isfinite(value)
+
+
+def _plain(value: float | None) -> float | None:
+    """A broken sensor is no reason to refuse counts."""
+    return float(value) if value is not None and _is_number(value) else None
+
+
+def _usable(calibration: Calibration | None) -> Calibration | None:
+    if not isinstance(calibration, Calibration):
+        return None
+    terms = calibration.coefficients
+    return calibration if all(map(_is_number, terms)) and any(terms[1:]) else None

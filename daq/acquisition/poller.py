@@ -1,15 +1,35 @@
 """One supervised task a detector: open, read on a fixed grid, and reopen after any failure."""
 
 import asyncio
-import contextlib
+import logging
+import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeVar
 
-from daq.acquisition.increments import Cursor, Gap, increment
-from daq.driver import DeviceInfo, Driver
+from daq.acquisition.increments import (
+    Cursor,
+    Gap,
+    Increment,
+    Origin,
+    check,
+    clock_slack_s,
+    increment,
+)
+from daq.driver import DeviceError, DeviceInfo, Driver, Readout
+from daq.errors import InputError, OperationError
 from daq.spectrum import Slice
+
+log = logging.getLogger(__name__)
+
+_TRIES = 4
+_FIRST_BACK_OFF_S = 0.25
+_LONGEST_BACK_OFF_S = 5.0
+_COARSEST_CLOCK_S = 2.5
+_CLEAR_AGAIN_S = 60.0
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -17,7 +37,8 @@ class Poll:
     """What one successful read brought."""
 
     tick: int
-    """The number of `poll_s` periods since the poller started. It skips when a read is late."""
+    """The number of `poll_s` periods since the poller started. It skips when a read is late,
+    and repeats for a read off the grid: after reopening, around a clear, and the last."""
     slice: Slice | None
     """None if the device had nothing new."""
     cursor: Cursor | None
@@ -25,7 +46,8 @@ class Poll:
     until_s: float
     """On the event loop's clock: every count in the slice was taken between these two."""
     backlog: bool = False
-    """The counts date from before this run. They belong in the sums, but not in live results."""
+    """The counts date from before this run, or from a long outage. They belong in the sums,
+    but not in live results."""
     gap: Gap | None = None
 
 
@@ -39,10 +61,12 @@ class Sink(Protocol):
     def polled(self, poll: Poll) -> None: ...
 
     async def checkpoint(self) -> None:
-        """Return once every poll so far is stored. Awaited before a device is cleared."""
+        """Return once every poll so far is stored, or raise. Awaited around a clear."""
 
 
 class Poller:
+    """Schedules by the loop's clock alone. The wall clock only stamps the results."""
+
     def __init__(
         self,
         driver: Driver[Any],
@@ -58,37 +82,249 @@ class Poller:
         self._poll_s, self._timeout_s, self._phase_s = poll_s, timeout_s, phase_s
         self._cursor, self._wall_clock = cursor, wall_clock
         self._stopping = False
+        self._alarm_clock: asyncio.Future[None] | None = None
+        self._info = DeviceInfo(model="")
+        self._device = ""
+        self._tick = 0
+        self._origin_s = self._opened_s = self._moved_s = 0.0
+        self._cursor_s: float | None = None  # the cursor on the loop's clock, once it has moved
+        self._since_s = -math.inf
+        self._online = self._stalled = self._clearing = False
+        self._outage: str | None = "acquisition was not running"
+        self._back_off_s = min(_FIRST_BACK_OFF_S, poll_s)
+        self._may_clear_s = -math.inf
 
     def stop(self) -> None:
         """Ask `run` to take a last readout, close the device and return."""
         self._stopping = True
+        self._wake()
 
     async def run(self) -> None:
         """Poll until stopped or cancelled. No failure of the device ends it."""
-        loop = asyncio.get_running_loop()
+        self._loop = loop = asyncio.get_running_loop()
         # The grid is the loop's own, so that detectors with one phase are read together.
-        origin = loop.time() - (loop.time() - self._phase_s) % self._poll_s
+        now_s = loop.time()
+        self._origin_s = now_s - (now_s - self._phase_s) % self._poll_s
         while not self._stopping:
             try:
-                async with asyncio.timeout(self._timeout_s):
-                    info = await self._driver.open()
-                self._sink.connected(info)
-                since_s = loop.time()
-                while not self._stopping:
-                    tick = int((loop.time() - origin) / self._poll_s) + 1
-                    await asyncio.sleep(origin + tick * self._poll_s - loop.time())
-                    asked_s = loop.time()
-                    async with asyncio.timeout(self._timeout_s):
-                        readout = await self._driver.read()
-                    part = None
-                    if readout is not None:
-                        now, elapsed_s = self._wall_clock(), loop.time() - since_s
-                        part, self._cursor = increment(readout, self._cursor, now, elapsed_s)
-                    self._sink.polled(Poll(tick, part, self._cursor, since_s, loop.time()))
-                    since_s = since_s if readout is None else asked_s
+                await self._acquire()
             except Exception as error:
-                self._sink.failed(str(error) or type(error).__name__)
-                await asyncio.sleep(1)
+                reason = _explain(error)
+                self._online, self._outage = False, self._outage or reason
+                self._sink.failed(reason)
             finally:
-                with contextlib.suppress(Exception):
-                    await self._driver.close()
+                await self._close()
+            await self._sleep_until(loop.time() + self._back_off_s)
+            self._back_off_s = min(2 * self._back_off_s, _LONGEST_BACK_OFF_S)
+
+    async def _acquire(self) -> None:
+        await self._open()
+        latency_s = self._info.latency_s
+        patience_s = max(self._timeout_s, 2 * self._poll_s) + 2 * latency_s
+        resumed = False
+        while True:
+            last = self._stopping
+            readout = await self._call(self._poll, last)
+            if readout is not None and readout.full and self._loop.time() >= self._may_clear_s:
+                await self._clear()
+            elif readout is not None and readout.stopped and not resumed:
+                # A run that was killed while clearing leaves the device paused and empty.
+                # That must be on record before the device can outgrow the old cursor.
+                await self._stored()
+                await self._call(self._driver.resume)
+            if readout is not None:
+                resumed = bool(readout.stopped)
+            if last:
+                return
+            now_s = self._loop.time()
+            if now_s - self._moved_s > patience_s:
+                self._stalled = True
+                raise DeviceError(f"the device has stalled: {_why_stalled(readout)}")
+            self._tick = max(self._tick, self._tick_at(now_s)) + 1
+            await self._sleep_until(self._origin_s + self._tick * self._poll_s)
+            if self._stopping:
+                self._tick -= 1
+
+    async def _open(self) -> None:
+        info = await self._call(self._driver.open)
+        if not isinstance(info, DeviceInfo):
+            raise DeviceError(f"the driver returned {type(info).__name__}, not a DeviceInfo")
+        if not 0 <= info.latency_s + (info.uptime_s or 0.0) < math.inf:
+            raise DeviceError("the driver returned an impossible latency_s or uptime_s")
+        serial = None if info.serial_number is None else str(info.serial_number)
+        self._info = replace(info, model=str(info.model), serial_number=serial)
+        self._device = serial or ""
+        self._opened_s = self._moved_s = self._loop.time()
+
+    async def _close(self) -> None:
+        try:
+            await self._call(self._driver.close)
+        except Exception as error:
+            log.debug("closing a device failed: %s", error)
+
+    async def _poll(self, take_all: bool) -> Readout | None:
+        """Read and pass on. A spoilt reply is asked for again at once."""
+        tries_left = _TRIES
+        while True:
+            tries_left -= 1
+            asked_s = self._loop.time()
+            try:
+                readout = await self._driver.read()
+                new = None if readout is None else self._increment(readout)
+            except Exception as error:
+                if not tries_left:
+                    raise
+                log.debug("reading again: %s", error)
+                continue
+            if new is None or new.origin is not Origin.UNKNOWN or not tries_left:
+                break
+        self._tick = max(self._tick, self._tick_at(asked_s))
+        if readout is not None and not self._stalled:
+            self._announce()
+        if readout is not None and new is not None and self._is_news(new, readout, take_all):
+            self._deliver(new, readout, asked_s)
+        elif self._online:
+            self._sink.polled(Poll(self._tick, None, self._cursor, asked_s, self._loop.time()))
+        return readout
+
+    def _increment(self, readout: Readout) -> Increment:
+        check(readout)
+        now, now_s = self._wall_clock() - readout.age_s, self._loop.time() - readout.age_s
+        watched_s = max(now_s - self._opened_s + (self._info.uptime_s or 0.0), 0.0)
+        if readout.cumulative and self._info.uptime_s is None and self._cursor is not None:
+            watched_s = math.inf
+        return increment(
+            readout,
+            self._cursor,
+            device=self._device,
+            now=now,
+            elapsed_s=self._elapsed_s(now, now_s),
+            watched_s=watched_s,
+        )
+
+    def _elapsed_s(self, now: float, now_s: float) -> float:
+        """Since the cursor. Only the wall clock reaches back into an earlier run."""
+        if self._cursor_s is not None:
+            return max(now_s - self._cursor_s, 0.0)
+        return math.inf if self._cursor is None else max(now - self._cursor.time, 0.0)
+
+    def _is_news(self, new: Increment, readout: Readout, take_all: bool) -> bool:
+        if new.slice.real_s > 0 or new.origin is not Origin.CURSOR:
+            return True
+        if not readout.cumulative:
+            return bool(new.lost or new.slice.counts.any())
+        # Counts wait in the device for a clock of whole seconds to move, so that rates hold.
+        overdue = self._loop.time() - self._moved_s > _COARSEST_CLOCK_S
+        return (take_all or overdue) and bool(new.slice.counts.any())
+
+    def _deliver(self, new: Increment, readout: Readout, asked_s: float) -> None:
+        part, until_s = new.slice, self._loop.time()
+        end_s = until_s - readout.age_s
+        elapsed_s = self._elapsed_s(part.end, end_s)
+        gap = None if self._cursor is None else self._gap(new, elapsed_s)
+        long_outage = self._outage is not None and elapsed_s > self._timeout_s + 2 * self._poll_s
+        backlog = readout.cumulative and (self._cursor_s is None or long_outage)
+        since_s = self._since_s
+        if self._cursor_s is None:
+            since_s = min(self._opened_s, end_s - part.real_s) - self._info.latency_s
+
+        self._cursor, self._cursor_s, self._moved_s = new.cursor, end_s, until_s
+        self._since_s = asked_s - max(self._info.latency_s, readout.age_s)
+        self._outage, self._stalled = None, False
+        self._back_off_s = min(_FIRST_BACK_OFF_S, self._poll_s)
+        self._announce()
+        self._sink.polled(Poll(self._tick, part, new.cursor, since_s, until_s, backlog, gap))
+
+    def _gap(self, new: Increment, elapsed_s: float) -> Gap | None:
+        if new.lost is None and self._outage is None:
+            return None
+        part = new.slice
+        start, missing_s = part.end - elapsed_s, elapsed_s - part.real_s
+        if new.lost and not (self._clearing and new.origin is Origin.ZERO):
+            return Gap(start, start + missing_s if missing_s > 0 else part.end, str(new.lost))
+        # A device with no histogram loses even the shortest outage.
+        slack_s = 0.0 if new.cursor.counts is None else clock_slack_s(elapsed_s)
+        if self._outage is not None and missing_s > slack_s:
+            return Gap(start, start + missing_s, self._outage)
+        return None
+
+    def _announce(self) -> None:
+        if not self._online:
+            self._online = True
+            self._sink.connected(self._info)
+
+    async def _clear(self) -> None:
+        """Empty a device such that a kill at any step loses and doubles nothing.
+
+        While it is paused, its totals are either the stored cursor's or zero, and the next run
+        can tell which.
+        """
+        try:
+            await self._call(self._driver.pause)
+            final = await self._call(self._poll, True)
+            if final is not None and await self._stored():
+                self._clearing = bool(final.stopped)
+                await self._call(self._driver.clear)
+                final = await self._call(self._poll, True)
+                await self._stored()
+        except Exception:
+            # Left paused, the device is safe; the next connection stores it and resumes it.
+            self._may_clear_s = self._loop.time() + self._timeout_s
+            raise
+        finally:
+            self._clearing = False
+        if final is None or final.full:
+            self._may_clear_s = self._loop.time() + _CLEAR_AGAIN_S
+        await self._call(self._driver.resume)
+
+    async def _stored(self) -> bool:
+        try:
+            async with asyncio.timeout(self._timeout_s):
+                await self._sink.checkpoint()
+        except Exception as error:
+            log.warning("a readout could not be stored: %s", str(error) or "no answer in time")
+            return False
+        return True
+
+    async def _call(self, method: Callable[..., Awaitable[T]], *arguments: object) -> T:
+        """Await a plugin's code, and turn each way that it can go wrong into an Exception."""
+        try:
+            async with asyncio.timeout(self._timeout_s) as limit:
+                return await method(*arguments)
+        except TimeoutError:
+            if not limit.expired():
+                raise
+            raise DeviceError(f"the device did not answer within {self._timeout_s:g} s") from None
+        except (asyncio.CancelledError, SystemExit) as error:
+            task = asyncio.current_task()
+            if task is not None and task.cancelling() and not isinstance(error, SystemExit):
+                raise
+            raise DeviceError(f"the driver raised {type(error).__name__}") from error
+
+    def _tick_at(self, time_s: float) -> int:
+        return int((time_s - self._origin_s) / self._poll_s)
+
+    async def _sleep_until(self, when_s: float) -> None:
+        if self._stopping:
+            return
+        self._alarm_clock = self._loop.create_future()
+        timer = self._loop.call_at(when_s, self._wake)
+        try:
+            await self._alarm_clock
+        finally:
+            timer.cancel()
+
+    def _wake(self) -> None:
+        if self._alarm_clock is not None and not self._alarm_clock.done():
+            self._alarm_clock.set_result(None)
+
+
+def _why_stalled(readout: Readout | None) -> str:
+    return "it sends no data" if readout is None else readout.stopped or "its clock stands still"
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OperationError | InputError | OSError) and str(error):
+        return str(error)[:500]
+    log.debug("a driver failed", exc_info=error)
+    return f"the driver failed: {type(error).__name__}: {error}"[:500].removesuffix(": ")

@@ -31,10 +31,14 @@ class DeviceInfo:
     serial_number: str | None = None
     latency_s: float = 0.0
     """How old the newest counts of a readout can be, for a device that reports at its own pace."""
+    uptime_s: float | None = None
+    """For a histogram with no clock: how long it can have been filling before `open`."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
 class Readout:
+    """Counts and clocks, read together. Only the first two fields are required."""
+
     counts: NDArray[np.integer[Any]]
     cumulative: bool
     """True if counts and clocks are running totals, False if they are since the last readout."""
@@ -42,11 +46,25 @@ class Readout:
     """None if the device has no clock: the host's is then used, and marked as an estimate."""
     live_s: float | None = None
     live_estimated: bool = False
+    live_share: float = 1.0
+    """Scales the new live time, for a device that measures its losses apart from its clocks."""
+    dead_per_count_s: float = 0.0
+    """Taken off the live time for each new count, for a device with no live clock."""
+    age_s: float = 0.0
+    """How long before `read` returned the data ended, for a device that pushes it."""
     temperature_c: float | None = None
     high_voltage_v: float | None = None
     calibration: Calibration | None = None
     lost: str | None = None
     """Why counts before this readout are missing, if the driver knows that some are."""
+    wraps_at: int | None = None
+    """The count at which a channel starts again from zero."""
+    restarted: bool = False
+    """The device says that it has started from zero since the last readout."""
+    stopped: str | None = None
+    """Why the device is not counting. The daemon then calls `resume`."""
+    full: bool = False
+    """A counter is nearly full. The daemon then pauses, reads, stores, clears and resumes."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -55,6 +73,8 @@ class Found:
 
     address: str
     info: DeviceInfo
+    problem: str | None = None
+    """Why it cannot be used as things are, and the cure."""
 
 
 OptionsT = TypeVar("OptionsT", bound=Options)
@@ -70,6 +90,8 @@ class Driver(ABC, Generic[OptionsT]):
 
     options_model: ClassVar[type[Options]] = Options
     needs_address: ClassVar[bool] = True
+    emulator: ClassVar[str | None] = None
+    """`module:Class` of the emulator that `mca-daq emulate` serves."""
 
     def __init__(self, address: str | None, options: OptionsT) -> None:
         self.address = address
@@ -86,6 +108,16 @@ class Driver(ABC, Generic[OptionsT]):
     @abstractmethod
     async def close(self) -> None:
         """Release the device. Also called after a failed `open`."""
+
+    async def pause(self) -> None:
+        """Stop counting and keep the histogram, so that nothing slips in before `clear`."""
+
+    async def resume(self) -> None:
+        """Count on, clearing nothing."""
+
+    async def clear(self) -> None:
+        """Empty the histogram and its clocks. Only called after a readout that is `full`."""
+        raise DeviceError("the device is nearly full, and its driver cannot clear it")
 
     @classmethod
     async def discover(cls, ports: Sequence[str] = ()) -> list[Found]:
