@@ -14,7 +14,7 @@ import numpy as np
 from daq.acquisition import Gap
 from daq.errors import InputError, OperationError
 from daq.monitor import Alarm
-from daq.spectrum import Calibration, Spectrum, iso_time
+from daq.spectrum import Calibration, Counts, Spectrum, iso_time
 from daq.store import database, journal, outbox, states
 from daq.store.points import Points, at_most, in_order
 from daq.store.records import Lane, Message
@@ -153,11 +153,11 @@ class Archive:
             return list(itertools.starmap(Gap, rows))
 
     def results(self, detector: str) -> Iterator[Message]:
-        """The `peaks` and line messages that are still kept, in order."""
+        """The `peaks` messages that are still kept, in order."""
         with self._reading() as db:
             for parcel in outbox.read(db, Lane.RESULTS, after=0):
                 for message in parcel.messages:
-                    if message.payload and message.topic.startswith(f"detector/{detector}/"):
+                    if message.payload and message.topic == f"detector/{detector}/peaks":
                         yield message
 
     @contextlib.contextmanager
@@ -204,8 +204,14 @@ def _points(db: sqlite3.Connection, column: str, series: int, since: float, unti
     return in_order(points[(points["time"] > since) & (points["time"] <= until)])
 
 
+def _without_negatives(counts: Counts) -> Counts:
+    """Rebinning of a high order overshoots beside empty channels. The next channels repay it."""
+    running = np.minimum(np.maximum.accumulate(np.cumsum(counts)), counts.sum())
+    return np.diff(np.maximum(running, 0), prepend=0)
+
+
 def _period(total: Sum, title: str, stabilized: bool) -> Period:
-    counts = total.counts.sum(axis=0) if stabilized else total.counts[0]
+    counts = _without_negatives(total.counts.sum(axis=0)) if stabilized else total.counts[0]
     calibration = Calibration(tuple(total.calibration)) if total.calibration else None
     start = datetime.fromtimestamp(total.start, UTC)
     spectrum = Spectrum(counts, total.live_s, total.real_s, start, calibration, title)

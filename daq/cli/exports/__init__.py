@@ -1,0 +1,5 @@
+"""The parts of `mca-daq export`."""
+
+from daq.cli.exports.selection import Selection
+
+__all__ = ["Selection"]

@@ -1,0 +1,44 @@
+"""Which data to export, and what to say when there is none."""
+
+import difflib
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from daq.errors import InputError, OperationError
+from daq.spectrum import iso_time
+from daq.store import Archive
+
+
+@dataclass(frozen=True, slots=True)
+class Selection:
+    archive: Archive
+    detector: str
+    since: float
+    until: float
+
+    def check(self, configured: Collection[str]) -> None:
+        stored = self.archive.detectors()
+        if self.detector not in stored and self.detector not in configured:
+            raise unknown("detector", self.detector, {*stored, *configured})
+        if not self.archive.path.exists():
+            raise OperationError(
+                f"nothing is stored in {self.archive.path.parent}. If the daemon keeps its data "
+                "elsewhere, as the service does in /var/lib/mca-daq, set station.data_dir"
+            )
+
+    def nothing(self, what: str) -> OperationError:
+        ever = self.archive.rates(self.detector)
+        if not len(ever):
+            return OperationError(f"no {what} of {self.detector} are stored yet")
+        first, last = ever["time"][0] - ever["real_s"][0], ever["time"][-1]
+        return OperationError(
+            f"no {what} of {self.detector} end in that period; its data runs from "
+            f"{iso_time(first)} to {iso_time(last)}, and old data is kept by the hour or the day"
+        )
+
+
+def unknown(kind: str, name: str, known: Collection[str]) -> InputError:
+    if not known:
+        return InputError(f"there is no {kind} {name!r}, nor any other")
+    nearest = difflib.get_close_matches(name, known, n=5, cutoff=0)
+    return InputError(f"there is no {kind} {name!r}; try {', '.join(nearest)}")
