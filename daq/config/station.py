@@ -107,7 +107,7 @@ class Config(Options):
     webhook: WebhookConfig | None = None
     home_assistant: HomeAssistantConfig | None = None
     detectors: dict[Name, DetectorConfig]
-    scans: dict[Name, ScanConfig] = {}
+    scans: dict[Name, ScanConfig] = Field({})
 
     def make_drivers(self, names: Iterable[str]) -> dict[str, Driver[Any]]:
         drivers = {}

@@ -31,12 +31,7 @@ async def broker(port: int) -> AsyncIterator[None]:
     try:
         await server.start()
     except BrokerError as error:
-        cause = error.__cause__
-        why = (
-            cause.strerror.rpartition(": ")[2]
-            if isinstance(cause, OSError) and cause.strerror
-            else error
-        )
+        why = str(error).rpartition(": ")[2]
         raise OperationError(
             f"the embedded broker cannot listen on port {port}: {why}. To use a broker that is "
             "there, add an [mqtt] table; or set embedded = true and another port in it"

@@ -126,6 +126,9 @@ class Ledger:
         if self._unstored:
             log.error("stopping with counts that could not be stored: %s", self.problem)
         if self.store is not None:
+            if self._unstored:
+                # Closing may still store the stream, and then without the `seq` used in it.
+                self.store.new_stream()
             self.store.close()
 
 

@@ -59,7 +59,7 @@ class Station:
     # Life cycle
 
     async def start(self) -> None:
-        await self.worker.follow_store()
+        self.worker.follow_store()
         self._tasks = [
             asyncio.create_task(self.worker.run(), name="worker"),
             asyncio.create_task(self.upkeep.run(), name="upkeep"),
@@ -97,7 +97,7 @@ class Station:
                 return
             await self._stop(list(self.detectors), "restarting from the store")
             await self.worker.call(self.ledger.open)
-            await self.worker.follow_store()
+            self.worker.follow_store()
             await self._start({name: each.driver for name, each in self.detectors.items()})
 
     async def stop(self) -> None:

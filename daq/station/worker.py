@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
-from pathlib import Path
 from typing import TypeVar
 
 from daq.station.analyst import Analyst, Harvest, Outcome
@@ -30,7 +29,6 @@ class Worker:
         self._waiting: dict[Detector, None] = {}
         self._records: list[Record] = []
         self._wanted = asyncio.Event()
-        self._set_aside: Path | None = None
 
     async def run(self) -> None:
         while True:
@@ -45,8 +43,6 @@ class Worker:
 
             outcomes, parcels = await self.call(self._work, jobs, records, self.outbox.delivered)
 
-            if self._ledger.store and self._ledger.store.set_aside != self._set_aside:
-                await self.follow_store()
             depth, lines_left = self.outbox.depth, False
             self.outbox.add(parcels)
             for detector, outcome in zip(detectors, outcomes, strict=True):
@@ -58,15 +54,11 @@ class Worker:
             if self._health.broker_connected:
                 await self.outbox.keep_pace(depth)
 
-    async def follow_store(self) -> None:
-        """Point the outbox at a store that is newly opened, or begun in place of a damaged one."""
+    def follow_store(self) -> None:
+        """Point the outbox at a store that is newly opened."""
         if (store := self._ledger.store) is not None:
-            marks = await self.call(
-                lambda: [(n, store.delivered(n), store.last_id(n)) for n in Lane]
-            )
-            self._set_aside = store.set_aside
-            for mark in marks:
-                self.outbox.follow(*mark)
+            for lane in Lane:
+                self.outbox.follow(lane, store.delivered(lane), store.last_id(lane))
 
     def attend(self, detector: Detector) -> None:
         self._waiting[detector] = None
