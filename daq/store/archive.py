@@ -207,7 +207,7 @@ def _points(db: sqlite3.Connection, column: str, series: int, since: float, unti
 def _without_negatives(counts: Counts) -> Counts:
     """Rebinning of a high order overshoots beside empty channels. The next channels repay it."""
     running = np.minimum(np.maximum.accumulate(np.cumsum(counts)), counts.sum())
-    return np.diff(np.maximum(running, 0), prepend=0)
+    return np.asarray(np.diff(np.maximum(running, 0), prepend=0), np.int64)
 
 
 def _period(total: Sum, title: str, stabilized: bool) -> Period:

@@ -1,0 +1,191 @@
+"""The store's size over a month, how fast history loads, and what a record costs.
+
+python -m bench.store [month] [writes]
+"""
+
+import itertools
+import sys
+import tempfile
+import time
+from collections import deque
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from daq.acquisition import Cursor
+from daq.config.monitor import MonitorConfig
+from daq.config.store import StoreConfig
+from daq.spectrum import Slice
+from daq.station.pipeline import Pipeline
+from daq.store import Archive, Lane, Message, Record, Store
+from daq_drivers.sim import SimOptions, Simulator
+
+START = 1_767_225_600.0
+DAY_S = 86_400
+MONTH_DAYS = 30
+HPGE = SimOptions(preset="hpge", channels=8192, sources={"Eu-152": 2000, "Co-60": 1000}, seed=1)
+NAI = SimOptions(channels=1024, seed=1)
+CRYSTALS = 1650
+SAVE_EVERY_S = 225  # as the station saves a monitor, on average
+MOST_GB_A_YEAR = 2.0
+MOST_LOAD_S = 1.0
+
+
+def analysed(options, count, interval_s, window_s):
+    """Records from the real search and monitor, once they have settled."""
+    simulator, pipeline = Simulator(options), Pipeline("d0", MonitorConfig())
+    window, records = deque(maxlen=window_s // interval_s), []
+    for number in range(count + 60):
+        drawn, end = simulator.acquire(interval_s), START + number * interval_s
+        readings = simulator.temperature_c, 3000.0, simulator.calibration
+        stretch = Slice(drawn.counts, drawn.live_s, drawn.real_s, end, False, *readings)
+        window.append(stretch)
+        total = window[0]
+        for later in itertools.islice(window, 1, None):
+            total = total.followed_by(later)
+        result = pipeline.analyse(stretch, total, "0123456789abcdef")
+        saves = number * interval_s % SAVE_EVERY_S < interval_s
+        records.append(
+            Record(
+                "d0",
+                end,
+                stretch,
+                result.assessment.stabilized,
+                results=result.messages,
+                lines=result.assessment.lines,
+                monitor=pipeline.monitor.save() if saves else None,
+            )
+        )
+    return records[-count:]
+
+
+def restamped(record, seq, end, detector="d0", totals=None):
+    return replace(
+        record,
+        detector=detector,
+        time=end,
+        seq=seq,
+        stretch=replace(record.stretch, end=end),
+        cursor=Cursor(end, totals),
+        lines=[replace(reading, time=end) for reading in record.lines],
+        results=[Message(m.topic.replace("d0", detector), m.payload) for m in record.results],
+    )
+
+
+def commit(store, records):
+    """With a broker that keeps up."""
+    store.commit(records, {lane: store.last_id(lane) for lane in Lane})
+    while store.thin(records[-1].time):
+        pass
+
+
+def size_mb(folder):
+    return sum(path.stat().st_size for path in folder.iterdir()) / 1e6
+
+
+def month(folder):
+    interval_s, misses = 5, []
+    # Rows are compressed one by one and none spans over an hour, so the repeats gain nothing.
+    hour = analysed(HPGE, 3600 // interval_s, interval_s, window_s=60)
+    a_day, sizes = DAY_S // interval_s, []
+    store = Store(folder, StoreConfig())
+    for day in range(MONTH_DAYS):
+        # What a commit's size affects is thinned away within days, so the early ones are batched.
+        batch = 1 if day >= MONTH_DAYS - 3 else 12
+        for first in range(day * a_day, (day + 1) * a_day, batch):
+            numbers = range(first + 1, first + batch + 1)
+            commit(
+                store, [restamped(hour[n % len(hour)], n, START + n * interval_s) for n in numbers]
+            )
+        sizes.append(size_mb(folder))
+        print(f"day {day + 1}: {sizes[-1]:.1f} MB", file=sys.stderr)
+
+    archive = Archive(folder)
+    lines = archive.lines("d0")
+    began = time.perf_counter()
+    points = archive.history("d0", lines[0].name)
+    load_s = time.perf_counter() - began
+    began = time.perf_counter()
+    total = archive.spectrum("d0").spectrum.counts
+    sum_s = time.perf_counter() - began
+    store.close()
+
+    growth_mb = np.polyfit(range(5, MONTH_DAYS - 3), sizes[5:-3], 1)[0]
+    year_gb = (sizes[-1] + growth_mb * (365 - MONTH_DAYS)) / 1000
+    print(f"| lines followed | {len(lines)} |")
+    print(f"| messages an interval | {sum(len(m.payload) for m in hour[0].results):,} bytes |")
+    print(f"| size after {MONTH_DAYS} days | {sizes[-1]:.0f} MB |")
+    print(f"| growth | {growth_mb:.2f} MB a day |")
+    print(f"| a year at that growth | {year_gb:.2f} GB |")
+    print(f"| a year as twelve first months | {sizes[-1] * 365 / MONTH_DAYS / 1000:.2f} GB |")
+    print(f"| loading one line's month, {len(points):,} points | {load_s:.3f} s |")
+    print(f"| summing the month's spectra | {sum_s:.2f} s |")
+    if not np.array_equal(total, sum(each.stretch.counts for each in hour) * 24 * MONTH_DAYS):
+        misses.append("thinning changed the total spectrum")
+    if year_gb >= MOST_GB_A_YEAR:
+        misses.append(f"{year_gb:.2f} GB a year; the limit is {MOST_GB_A_YEAR}")
+    if load_s >= MOST_LOAD_S:
+        misses.append(f"history took {load_s:.2f} s to load; the limit is {MOST_LOAD_S}")
+    return misses
+
+
+def cost(folder, pool, detectors, interval_s, rounds, keeps_histogram=False):
+    """CPU microseconds to commit and to thin, and bytes written, a record."""
+    store, process = Store(folder, StoreConfig()), psutil.Process()
+    totals = sum(each.stretch.counts for each in pool) * 500 if keeps_histogram else None
+    records, commit_s, thin_s = itertools.cycle(pool), 0.0, 0.0
+    written = process.io_counters().write_chars
+    for seq in range(1, rounds + 1):
+        end = START + seq * interval_s
+        for first in range(0, detectors, 64):
+            batch = []
+            for number in range(first, min(first + 64, detectors)):
+                record = next(records)
+                totals = None if totals is None else totals + record.stretch.counts
+                batch.append(restamped(record, seq, end, f"d{number}", totals))
+            began = time.process_time()
+            store.commit(batch, {lane: store.last_id(lane) for lane in Lane})
+            committed = time.process_time()
+            while store.thin(end):
+                pass
+            commit_s, thin_s = (
+                commit_s + committed - began,
+                thin_s + time.process_time() - committed,
+            )
+    store.close()
+    written, count = process.io_counters().write_chars - written, rounds * detectors
+    return commit_s / count * 1e6, thin_s / count * 1e6, written / count
+
+
+def writes(folder):
+    nai, hpge = analysed(NAI, 113, 2, window_s=20), analysed(HPGE, 90, 5, window_s=60)
+    cases = {
+        "1,650 NaI, 1,024 channels, every 2 s": (nai, CRYSTALS, 2, 65),
+        "one NaI, 1,024 channels, every 5 s, running totals": (nai, 1, 5, 3000, True),
+        "one HPGe, 8,192 channels, every 5 s, running totals": (hpge, 1, 5, 3000, True),
+    }
+    print("| station | commit, µs | thinning, µs | written, kB | written a day, GB |")
+    print("|---|---|---|---|---|")
+    for number, (name, case) in enumerate(cases.items()):
+        commit_us, thin_us, written = cost(folder / str(number), *case)
+        a_day_gb = written * case[1] * DAY_S / case[2] / 1e9
+        print(
+            f"| {name} | {commit_us:.0f} | {thin_us:.0f} | {written / 1e3:.1f} | {a_day_gb:.2f} |"
+        )
+    return []
+
+
+def main():
+    parts, misses = {"month": month, "writes": writes}, []
+    if not set(sys.argv[1:]) <= set(parts):
+        sys.exit(__doc__)
+    for name in sys.argv[1:] or parts:
+        with tempfile.TemporaryDirectory() as folder:
+            misses += parts[name](Path(folder))
+    sys.exit("\n".join(misses) or 0)
+
+
+if __name__ == "__main__":
+    main()
