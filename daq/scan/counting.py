@@ -3,7 +3,7 @@
 import asyncio
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from daq.errors import OperationError
 from daq.scan.gauge import Gauge, Reading
 from daq.spectrum import Slice
 
-_MOST_WAITING = 1024
+_MOST_WAITING = 256
 
 
 @dataclass(slots=True)
@@ -48,8 +48,10 @@ class Timed:
 class Feed:
     """The detector's live slices, as they come."""
 
-    def __init__(self, detector: str, patience_s: float) -> None:
-        self._detector, self._patience_s = detector, patience_s
+    def __init__(
+        self, detector: str, patience_s: float, trouble: Callable[[], str | None] = lambda: None
+    ) -> None:
+        self._detector, self._patience_s, self._trouble = detector, patience_s, trouble
         self._waiting: deque[Timed] = deque(maxlen=_MOST_WAITING)
         self._arrived = asyncio.Event()
         self._channels: int | None = None
@@ -69,8 +71,8 @@ class Feed:
                     await self._arrived.wait()
         except TimeoutError:
             raise OperationError(
-                f"the detector {self._detector} has sent nothing for {self._patience_s:g} s; "
-                "check that it is connected"
+                f"the detector {self._detector} has sent nothing for {self._patience_s:g} s: "
+                + (self._trouble() or "check that it is connected")
             ) from None
         self._waiting.clear()
         self._channels = self._channels or len(taken[0].slice.counts)

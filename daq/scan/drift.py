@@ -82,7 +82,8 @@ def correct(config: ScanConfig, zero_channel: float, visits: Sequence[Visit]) ->
     weights, spans, shares = (array[: len(points)] for array in (weights, spans, shares))
     covariance = (weights * variances) @ weights.T
 
-    base, base_variance, jumps = 0.0, 0.0, {}
+    base = base_variance = 0.0
+    jumps: dict[int, float] = {}
     if config.points_between_revisits and references:
         base, base_variance = levels[references[0]], variances[references[0]]
         for leg in {visit.leg for visit in visits}:

@@ -309,9 +309,7 @@ def _notes(
         for point, visit in sorted(corrected.visits.items())
         if visit.peak and visit.peak.position_err > worst * (visit.peak.position - zero_channel)
     ]:
-        notes.append(
-            f"{_at(config, rough)}: too few counts for a precision of {config.precision_percent:g} %"
-        )
+        notes.append(f"{_at(config, rough)}: too few counts for the wanted precision")
     if corrected.jump:
         notes.append(f"the gain jumped by {100 * corrected.jump:.1f} %, which the errors allow for")
     if lost := sum(visit.point is None and visit.problem is not None for visit in visits):

@@ -44,7 +44,7 @@ def rms(responses: Floats, covariance: Floats) -> Figure:
     deviations, noise = centring @ responses, centring @ covariance @ centring
     value = math.sqrt(max(deviations @ deviations - np.trace(noise), 0) / count)
     noise_squared = float(np.sum(noise**2))
-    signal = max(deviations @ noise @ deviations - noise_squared, 0)
+    signal = max(float(deviations @ noise @ deviations) - noise_squared, 0)
     square_err = math.sqrt(4 * signal + 2 * noise_squared) / count
     # The usual square_err / (2 * value) where that is small, but finite at zero.
     return Figure(value, math.sqrt(value**2 + square_err) - value)
@@ -57,4 +57,5 @@ def slope(coordinates: Floats, responses: Floats, covariance: Floats) -> Figure:
 
 
 def _weighted(weights: Floats, responses: Floats, covariance: Floats) -> Figure:
-    return Figure(float(weights @ responses), math.sqrt(max(weights @ covariance @ weights, 0)))
+    variance = float(weights @ covariance @ weights)
+    return Figure(float(weights @ responses), math.sqrt(max(variance, 0)))

@@ -1,0 +1,119 @@
+"""What has been done so far, kept on disk so that a crash loses next to nothing."""
+
+import hashlib
+import json
+import os
+import time
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from daq.analysis import Peak
+from daq.config import DetectorConfig
+from daq.config.scan import ScanConfig
+from daq.scan.gauge import Signatures
+from daq.scan.sequence import settled
+from daq.scan.visit import Visit
+from daq.spectrum import Calibration, Slice
+
+_RESUMABLE_S = 86_400  # later, the sample may well have been worked on
+_JUDGING = {"limits", "range", "standard", "standard_every_s", "max_dwell_s"}
+
+_PEAKS = TypeAdapter(tuple[Peak | None, Peak | None])
+_SIGNATURES = TypeAdapter(Signatures)
+
+
+class Journal:
+    """A file of JSON lines. The first is a digest of what the others depend on."""
+
+    def __init__(self, path: Path, *premises: object) -> None:
+        self.path = path
+        self._digest = hashlib.sha256(json.dumps(premises).encode()).hexdigest()
+
+    def read(self) -> list[Any] | None:
+        """None unless there is a journal with the same premises. A torn line is passed over."""
+        try:
+            lines = self.path.read_bytes().splitlines()
+        except FileNotFoundError:
+            return None
+        if lines[:1] != [json.dumps(self._digest).encode()]:
+            return None
+        entries = []
+        for line in lines[1:]:
+            try:
+                entries.append(json.loads(line))
+            except ValueError:
+                continue
+        return entries
+
+    def begin(self) -> None:
+        """Start afresh. An earlier journal holds counts that exist nowhere else, so it is kept."""
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        if self.path.exists():
+            self.path.rename(self.path.with_name(f"abandoned-{self.path.stat().st_mtime_ns}.jsonl"))
+        self._write(json.dumps(self._digest))
+
+    def append(self, entry: object) -> None:
+        # The break comes first, to part the entry from a line that a crash has torn.
+        self._write("\n" + json.dumps(entry, separators=(",", ":")))
+
+    def _write(self, text: str) -> None:
+        with self.path.open("a") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+
+
+class VisitJournal(Journal):
+    """The visits of one sample's unfinished scan."""
+
+    def __init__(self, folder: Path, config: ScanConfig, detector: DetectorConfig) -> None:
+        # A port's name may change with the very fault that interrupted the scan.
+        scan = config.model_dump(mode="json", exclude=_JUDGING | {"stage"})
+        stage = config.stage.driver, config.stage.origin
+        super().__init__(folder / "unfinished.jsonl", scan, stage, detector.zero_channel)
+        self._config = config
+
+    def open(self, fresh: bool) -> tuple[list[Visit], Signatures]:
+        """The visits to carry on from, and the lines as they were known."""
+        entries = None if fresh else self.read()
+        if entries is None or time.time() - self.path.stat().st_mtime > _RESUMABLE_S:
+            self.begin()
+            return [], (None, None)
+        visits: list[Visit] = []
+        leg = None
+        for entry in entries:
+            if entry["leg"] != leg:
+                visits, leg = settled(self._config, visits), entry["leg"]
+            visits.append(_visit(entry))
+        signatures = entries[-1]["signatures"] if entries else (None, None)
+        return settled(self._config, visits), _SIGNATURES.validate_python(signatures)
+
+    def add(self, visit: Visit, signatures: Signatures) -> None:
+        entry = _fields(visit)
+        entry["peaks"] = _PEAKS.dump_python((entry.pop("peak"), entry.pop("drift_peak")))
+        entry["signatures"] = _SIGNATURES.dump_python(signatures)
+        if part := visit.slice:
+            calibration = part.calibration and part.calibration.coefficients
+            entry["slice"] = _fields(part) | {
+                "counts": part.counts.tolist(),
+                "calibration": calibration,
+            }
+        self.append(entry)
+
+
+def _fields(value: Visit | Slice) -> dict[str, Any]:
+    return {field.name: getattr(value, field.name) for field in fields(value)}
+
+
+def _visit(entry: dict[str, Any]) -> Visit:
+    if part := entry["slice"]:
+        calibration = part["calibration"] and Calibration(tuple(part["calibration"]))
+        counts = np.array(part["counts"], np.int64)
+        part = Slice(**part | {"counts": counts, "calibration": calibration})
+    place = entry["point"], entry["coordinate"], entry["time_s"], entry["leg"]
+    peak, drift_peak = _PEAKS.validate_python(entry["peaks"])
+    return Visit(*place, part, peak, drift_peak, entry["problem"])

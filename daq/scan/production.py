@@ -1,0 +1,225 @@
+"""Sample after sample: mount it, measure it, judge it, file it."""
+
+import asyncio
+import itertools
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from daq.config import DetectorConfig
+from daq.config.scan import ScanConfig
+from daq.driver import Stage, StageInfo
+from daq.errors import InputError, OperationError
+from daq.files.write import save
+from daq.scan import archive, documents
+from daq.scan.batch import Batch, Order
+from daq.scan.counting import Feed
+from daq.scan.gauge import Gauge
+from daq.scan.journal import VisitJournal
+from daq.scan.progress import Console, Pace
+from daq.scan.result import ScanResult, Setup, Standard, evaluate, points_so_far
+from daq.scan.sequence import Measurement, Rig, plan
+from daq.scan.verdict import printable
+from daq.scan.visit import Visit
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_STOP_S = 30.0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Site:
+    """Where a production runs."""
+
+    config: ScanConfig
+    detector: DetectorConfig
+    stage: Stage[Any]
+    feed: Feed
+    hint: float | None
+    """Roughly the line's channel."""
+    folder: Path
+    setup: Callable[[], Setup]
+    console: Console
+    filed: Callable[[ScanResult], None]
+
+
+class Production:
+    def __init__(self, site: Site, order: Order, batch: Batch) -> None:
+        self._site, self._config, self._stage = site, site.config, site.stage
+        self._order, self._batch, self._console = order, batch, site.console
+        self._info = StageInfo()
+        self._pace = Pace()
+        self._mounted: str | None = None
+        self._standard: Standard | None = None
+        self._visits_a_scan = _visits_in(site.config, [])
+
+    async def run(self) -> None:
+        """Cancel it to abort. Whatever ends it early, the stage is stopped first."""
+        await _uninterrupted(self._batch.open)
+        self._count(scans_total=self._order.total)
+        try:
+            await self._with_the_stage()
+        except BaseException:
+            await _uninterrupted(lambda: self._summarise(complete=False))
+            raise
+        await _uninterrupted(lambda: self._summarise(complete=True))
+
+    async def _with_the_stage(self) -> None:
+        try:
+            self._info = await self._stage.open()
+            self._check_the_stage()
+            await self._produce()
+            # Should it be switched off now, a floating stage will wake at its old zero.
+            travel = self._config.stage.travel or self._info.travel
+            if self._info.floating and travel[0] <= 0 <= travel[1]:
+                await self._stage.move(0.0)
+        except BaseException as cause:
+            await self._halt(cause)
+            raise
+        finally:
+            await self._stage.close()
+
+    def _check_the_stage(self) -> None:
+        try:
+            self._config.check_travel(self._info.travel, "the controller's travel")
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        if (self._config.speed or 0) > self._info.top_speed:
+            raise InputError(
+                f"speed is {self._config.speed:g} {self._config.unit}/s, but the stage "
+                f"goes no faster than {self._info.top_speed:g}"
+            )
+
+    async def _halt(self, cause: BaseException) -> None:
+        try:
+            async with asyncio.timeout(_STOP_S):
+                await self._stage.stop()
+        except Exception as error:
+            why = str(error) or "it did not answer"
+            first = f"{cause}; then" if isinstance(cause, Exception) else "aborted, but"
+            raise OperationError(f"{first} the stage could not be stopped: {why}") from error
+
+    async def _produce(self) -> None:
+        order, sample = self._order, None
+        if not order.samples and self._batch.done % order.repeat:
+            sample = next(row["sample"] for row in reversed(self._batch.rows) if row["ordered"])
+        for number in itertools.count(self._batch.done):
+            if number == order.total:
+                return
+            if order.samples:
+                sample = order.samples[number // order.repeat]
+            elif number % order.repeat == 0:
+                sample = None
+            if sample != self._config.standard:
+                await self._renew_the_standard()
+            if sample is None:
+                if not (sample := await self._console.ask("Mount a sample; its ID", "sample")):
+                    return
+                self._mounted = sample
+            await self._mount(sample)
+            await self._scan(sample, ordered=True)
+
+    async def _mount(self, sample: str) -> None:
+        """A sample that is ordered alone is taken to be in place."""
+        by_itself = await self._stage.mount(sample)
+        if not by_itself and sample != self._mounted and len(self._order.samples) != 1:
+            await self._console.ask(f"Mount the sample {printable(sample)}")
+        self._mounted = sample
+
+    async def _renew_the_standard(self) -> None:
+        if (standard := self._config.standard) is None:
+            return
+        self._standard = await asyncio.to_thread(self._read_the_standard, standard)
+        if self._standard and time.time() - self._standard.time < self._config.standard_every_s:
+            return
+        self._standard = None
+        if not await self._stage.mount(standard):
+            if len(self._order.samples) == 1:
+                return
+            await self._console.ask(f"Mount the standard, {printable(standard)}")
+        self._mounted = standard
+        await self._scan(standard, ordered=False)
+        self._standard = await asyncio.to_thread(self._read_the_standard, standard)
+
+    def _read_the_standard(self, sample: str) -> Standard | None:
+        folder = self._site.folder / archive.folder_name(sample)
+        return archive.standard(folder, self._config.drift_line)
+
+    async def _scan(self, sample: str, ordered: bool) -> None:
+        site, config, zero_channel = self._site, self._config, self._site.detector.zero_channel
+        folder = site.folder / archive.folder_name(sample)
+        journal = VisitJournal(folder, config, site.detector)
+        gauge = Gauge(config, site.detector, site.hint)
+        visits, gauge.signatures = await _uninterrupted(lambda: journal.open(self._order.fresh))
+        if visits and self._info.floating and await self._stage.position() == 0:
+            await self._console.ask(
+                "The stage cannot home, and may have lost its place. Put it at its zero"
+            )
+        total = len(visits) + _visits_in(config, visits)
+        later = max((self._order.total or 0) - self._batch.done - ordered, 0) * self._visits_a_scan
+
+        async def show(**changes: Any) -> None:
+            points = await asyncio.to_thread(points_so_far, config, zero_channel, visits)
+            self._console.update(visits_done=len(visits), points=points, **changes)
+
+        async def record(visit: Visit) -> None:
+            await _uninterrupted(lambda: journal.add(visit, gauge.signatures))
+            visits.append(visit)
+            await show(remaining_s=self._pace.remaining_s(total - len(visits) + later))
+
+        def file() -> ScanResult:
+            setup, standard = site.setup(), self._standard
+            result = evaluate(
+                config, zero_channel, visits, sample=sample, setup=setup, standard=standard
+            )
+            archive.publish(folder, result["time"], documents.sample_files(result, visits))
+            self._batch.add(result, ordered)
+            journal.path.unlink()
+            return result
+
+        await show(state="scanning", sample=sample, resumed=bool(visits), visits_total=total)
+        self._pace.begin()
+        rig = Rig(
+            config=config,
+            stage=self._stage,
+            top_speed=self._info.top_speed,
+            feed=site.feed,
+            poll_s=site.detector.period_s,
+        )
+        await Measurement(rig, gauge, record).run(tuple(visits))
+        result = await _uninterrupted(file)
+        log.info("scan %s: %s: %s", result["scan"], printable(sample), result["verdict"])
+        site.filed(result)
+        self._count()
+
+    def _count(self, **changes: Any) -> None:
+        batch = self._batch
+        self._console.update(scans_done=batch.done, verdicts=dict(batch.verdicts), **changes)
+
+    def _summarise(self, complete: bool) -> None:
+        batch, setup = self._batch, self._site.setup()
+        if batch.folder and batch.done:
+            summary = batch.summary(setup["station"], setup["scan"], complete)
+            for name, content in documents.batch_files(summary, batch.rows).items():
+                save(batch.folder / name, content)
+        if complete or not batch.rows:
+            batch.close()
+
+
+def _visits_in(config: ScanConfig, earlier: list[Visit]) -> int:
+    return sum(len(step) or 1 for step in plan(config, earlier))
+
+
+async def _uninterrupted(work: Callable[[], T]) -> T:
+    """In a thread; an abort waits for it, lest the next run find files half written."""
+    future = asyncio.get_running_loop().run_in_executor(None, work)
+    try:
+        return await asyncio.shield(future)
+    except asyncio.CancelledError:
+        await future
+        raise
