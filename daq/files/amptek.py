@@ -3,12 +3,14 @@
 import re
 
 from daq.errors import InputError
-from daq.files import fields
+from daq.files import fields, limits
 from daq.files.text import one_line
 from daq.spectrum import Calibration, Spectrum
 
 _HEADING = re.compile(r"^[ \t]*<<([^<>\n]+)>>", re.MULTILINE)
-_ENTRY = re.compile(r"^[ \t]*(\w+)[ \t]*-[ \t]*(.*?)[ \t]*$", re.MULTILINE)
+_ENTRY = re.compile(r"^[ \t]*+(\w++)[ \t]*+-(.*)$", re.MULTILINE)
+_CLOSED_SECTIONS = ("DP5 CONFIGURATION", "DPP CONFIGURATION", "DPP STATUS")
+_MAX_HEADER = 65_536
 
 
 def recognises(text: str) -> bool:
@@ -16,11 +18,15 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str) -> list[Spectrum]:
+    limits.check_parts(text, "<", "sections")
     parts = _HEADING.split(text)
     sections = dict(zip(map(str.upper, parts[1::2]), parts[2::2], strict=True))
     if "DATA" not in sections or "END" not in sections:
         raise InputError("it is cut off: its counts do not end in <<END>>")
-    counts = fields.parse_counts(sections["DATA"].split())
+    for name in _CLOSED_SECTIONS:
+        if name in sections and f"{name} END" not in sections:
+            raise InputError(f"it is cut off in its <<{name}>> section")
+    counts = fields.parse_counts(limits.words(sections["DATA"]))
     header = _entries(sections.get("PMCA SPECTRUM", ""))
     return [
         Spectrum(
@@ -35,12 +41,13 @@ def read(text: str) -> list[Spectrum]:
 
 
 def _entries(section: str) -> dict[str, str]:
-    return {key.upper(): value for key, value in _ENTRY.findall(section)}
+    return {key.upper(): value.strip() for key, value in _ENTRY.findall(section[:_MAX_HEADER])}
 
 
 def _calibration(section: str, channels: int) -> Calibration | None:
     """The line through the stored (channel, energy) points."""
-    rows = [[fields.number(word) for word in line.split()] for line in section.split("\n")]
+    lines = section[:_MAX_HEADER].split("\n")
+    rows = [[fields.number(word) for word in line.split()] for line in lines]
     points = [(row[0], row[1]) for row in rows if len(row) == 2]
     known = [(x, energy) for x, energy in points if x is not None and energy is not None]
     line = fields.fitted_calibration([x for x, _ in known], [energy for _, energy in known], 1)

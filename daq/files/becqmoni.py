@@ -2,20 +2,20 @@
 
 from xml.etree.ElementTree import Element
 
-from daq.files import fields
+from daq.files import fields, limits
 from daq.files.markup import text_of
 from daq.files.text import one_line
 from daq.spectrum import Spectrum
 
 
 def read(root: Element) -> list[Spectrum]:
-    return [
+    return limits.collect(
         _spectrum(result, stored)
         for result in root.iter("resultdata")
         for tag in ("energyspectrum", "backgroundenergyspectrum")
         for stored in result.findall(tag)
         if stored.find("spectrum/datapoint") is not None
-    ]
+    )
 
 
 def _spectrum(result: Element, stored: Element) -> Spectrum:

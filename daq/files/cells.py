@@ -2,10 +2,14 @@
 
 import csv
 import re
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from daq.errors import InputError
+from daq.files import limits
+from daq.spectrum import MAX_CHANNELS
 
 _GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
 _NUMBER = re.compile(
@@ -13,6 +17,7 @@ _NUMBER = re.compile(
     r"(?:[eE][-+]?[0-9]+)?"
 )
 _PLAIN = str.maketrans({"\u2212": "-"} | dict.fromkeys(_GROUP_MARKS, ""))
+_MAX_CELLS = MAX_CHANNELS + 64
 _SAMPLED_LINES = 40
 _SPACES = " "
 _NO_DELIMITER = "\0"
@@ -38,6 +43,8 @@ def split_rows(lines: Sequence[str]) -> list[Row]:
     patterns: dict[frozenset[int], frozenset[int]] = {}
     for line, text in enumerate(lines, 1):
         if cells := _split(text, delimiter):
+            if len(cells) > _MAX_CELLS:
+                raise InputError(limits.TOO_MANY_CHANNELS)
             numeric = _numeric(cells)
             rows.append(Row(line, text, cells, patterns.setdefault(numeric, numeric)))
     return rows
@@ -46,8 +53,14 @@ def split_rows(lines: Sequence[str]) -> list[Row]:
 def _numeric(cells: list[str]) -> frozenset[int]:
     joined = "".join(cells)
     if joined.isascii() and joined.isdigit() and all(cells):
-        return frozenset(range(len(cells)))
-    return frozenset(column for column, cell in enumerate(cells) if is_number(cell))
+        return _all_columns(len(cells))
+    numbers = set(filter(is_number, set(cells)))
+    return frozenset(column for column, cell in enumerate(cells) if cell in numbers)
+
+
+@lru_cache(maxsize=4)
+def _all_columns(width: int) -> frozenset[int]:
+    return frozenset(range(width))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -60,7 +73,8 @@ def _split(line: str, delimiter: str) -> list[str]:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         except csv.Error:
             cells = [line]
-    cells = [cell.strip().strip("'") for cell in cells if cell or delimiter != _SPACES]
+    # Counts repeat, so interning keeps a large table near the size of its file.
+    cells = [sys.intern(cell.strip().strip("'")) for cell in cells if cell or delimiter != _SPACES]
     while cells and not cells[-1]:
         cells.pop()
     return cells

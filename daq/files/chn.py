@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from daq.errors import InputError
-from daq.files import fields
+from daq.files import fields, limits
 from daq.files.text import one_line
 from daq.spectrum import Spectrum
 
@@ -30,6 +30,7 @@ def read(data: bytes) -> list[Spectrum]:
         channels = held - _TRAILER_BYTES // 4
         if channels < 1 or channels.bit_count() != 1:
             raise InputError("it is cut off, or not a CHN file: it declares no channels")
+    limits.check_channels(channels)
     fields.check_complete(min(held, channels), channels)
     counts = np.frombuffer(data, "<u4", channels, _HEADER.size).astype(np.int64)
     trailer = data[_HEADER.size + 4 * channels :]
@@ -38,16 +39,15 @@ def read(data: bytes) -> list[Spectrum]:
         raise InputError("it is cut off in its trailer")
     coefficients = struct.unpack_from(f"<{terms}f", trailer, 4) if terms else ()
     title = trailer[_TITLE_AT + 1 :][: min(trailer[_TITLE_AT], 63)] if terms else b""
-    return [
-        Spectrum(
-            counts,
-            fields.seconds(live / _TICKS_PER_S),
-            fields.seconds(real / _TICKS_PER_S),
-            fields.parse_start(_start((date + clock + second).decode("latin-1"))),
-            fields.stored_calibration(coefficients, channels, first),
-            one_line(title.decode("cp1252", errors="replace")),
-        )
-    ]
+    spectrum = Spectrum(
+        counts,
+        fields.seconds(live / _TICKS_PER_S),
+        fields.seconds(real / _TICKS_PER_S),
+        fields.parse_start(_start((date + clock + second).decode("latin-1"))),
+        fields.stored_calibration(coefficients, channels, first),
+        one_line(title.decode("cp1252", errors="replace")),
+    )
+    return [fields.without_stored_times(spectrum)]
 
 
 def _start(stamp: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daq.errors import InputError
-from daq.files import fields
+from daq.files import fields, limits
 from daq.files.cells import Row, is_number, plain_numbers
 from daq.spectrum import Calibration, Spectrum
 
@@ -98,9 +98,11 @@ def spectra(header: list[str], body: list[Row]) -> list[Spectrum]:
     named = any(_role(name) in ("channel", "energy") for name in header)
     if len(numeric) >= _MIN_ROW_CHANNELS and not named and _runs_across(body, numeric):
         return _row_spectra([], body, _without_labels(body, numeric))
-    fields.check_channels(len(body))
+    limits.check_channels(len(body))
     _check_named_counts(header, body, numeric)
     columns = [_column(number, header, body) for number in numeric]
+    if len(columns) == 1 and _numbers_rows(columns[0].values) and body[0].text[-1] in ",;\t":
+        raise InputError("the column beside its channel numbers is empty")
     counted = _count_columns(columns)
     axes = [column for column in columns if column not in counted]
     order = _order(axes, body)
@@ -147,7 +149,9 @@ def _count_columns(columns: list[_Column]) -> list[_Column]:
     if named := [column for column in columns if column.role == "counts"]:
         return [column for column in named if _is_whole(column)] or named
     if len(columns) == 1 and columns[0].role not in ("rate", "energy"):
-        return columns
+        numbering = columns[0].role == "channel" and _numbers_rows(columns[0].values)
+        if not numbering:
+            return columns
     unknown = [column for column in columns if column.role == "unknown"]
     if not unknown:
         names = ", ".join(repr(column.name) for column in columns[:6])
@@ -217,7 +221,7 @@ def _calibration(axes: list[_Column], order: NDArray[np.intp]) -> Calibration | 
     for degree in (1, 2, 3):
         terms = fields.fitted_calibration(channels, energies, degree) or terms
         misfit = np.polynomial.polynomial.polyval(channels, terms or [0]) - energies
-        if np.abs(misfit).max() <= 0.6 * 10.0**-decimals + 1e-9:
+        if np.abs(misfit).max() <= 0.6 * 10.0**-decimals + 1e-7 * np.abs(energies).max():
             break
     return fields.stored_calibration(terms, len(energies), 0, fields.KEV_PER_UNIT[unit or "kev"])
 
@@ -251,7 +255,10 @@ def _without_labels(body: list[Row], numeric: list[int]) -> list[int]:
 
 
 def _row_spectra(header: list[str], body: list[Row], channels: list[int]) -> list[Spectrum]:
-    return [_with_row_times(_row_spectrum(row, channels), header, row) for row in body]
+    limits.check_spectra(len(body))
+    return limits.collect(
+        _with_row_times(_row_spectrum(row, channels), header, row) for row in body
+    )
 
 
 def _row_spectrum(row: Row, channels: list[int]) -> Spectrum:

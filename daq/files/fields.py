@@ -12,24 +12,23 @@ from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
 from daq.errors import InputError
-from daq.spectrum import MAX_CHANNELS, Calibration, Counts, Spectrum
+from daq.files.limits import check_channels
+from daq.spectrum import Calibration, Counts, Spectrum
 
 MAX_COUNT = 2**63 - 1
 KEV_PER_UNIT = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
 
+NO_START = datetime(1970, 1, 1, tzinfo=UTC)
+"""What stands where a format demands a start and none is known."""
+
 _ROUNDING = Decimal("1e-6")
+_ABSURD = 1e9
+"""For a channel, an energy or a coefficient."""
 _DATES = (
     "%m/%d/%Y %m/%d/%y %d/%m/%Y %d/%m/%y %m-%d-%Y %d-%m-%Y %d.%m.%Y %d.%m.%y %Y/%m/%d %Y-%m-%d "
     "%d-%b-%Y %d-%b-%y %B_%d_%Y %b_%d_%Y %d_%B_%Y %d_%b_%Y"
 )
 _CLOCKS = ("%H:%M:%S", "%H:%M:%S.%f", "%I:%M:%S_%p", "%H:%M", "%I:%M_%p")
-
-
-def check_channels(channels: int) -> None:
-    if channels < 1:
-        raise InputError("it holds no channels")
-    if channels > MAX_CHANNELS:
-        raise InputError(f"it has {channels:,} channels; the limit is {MAX_CHANNELS:,}")
 
 
 def check_complete(found: int, declared: int) -> None:
@@ -107,7 +106,9 @@ def parse_start(text: str, day_first: bool = False) -> datetime | None:
         return start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
         pass
-    joined = "_".join(text.replace(",", " ").split())
+    joined = "_".join(text[:100].replace(",", " ").split())
+    if ":" not in joined:
+        return None
     for date in sorted(_DATES.split(), key=lambda date: day_first and date.startswith("%m")):
         for clock in _CLOCKS:
             try:
@@ -119,8 +120,13 @@ def parse_start(text: str, day_first: bool = False) -> datetime | None:
 
 def shifted(coefficients: Sequence[float], by: float) -> tuple[float, ...]:
     """The coefficients of p(channel + by)."""
-    moved = Polynomial(coefficients)(Polynomial([by, 1.0]))
-    return tuple(map(float, moved.coef))
+    return tuple(
+        sum(
+            math.comb(power, low) * coefficient * by ** (power - low)
+            for power, coefficient in enumerate(coefficients[low:], low)
+        )
+        for low in range(len(coefficients))
+    )
 
 
 def stored_calibration(
@@ -129,7 +135,7 @@ def stored_calibration(
     """A file's polynomial, in which our channel 0 is at `first`; None for a placeholder."""
     values = [number(word) for word in words[:10]]
     coefficients = [unit_kev * value for value in values if value is not None]
-    if len(coefficients) < len(values) or any(abs(value) > 1e9 for value in coefficients):
+    if len(coefficients) < len(values) or any(abs(value) > _ABSURD for value in coefficients):
         return None
     while coefficients and coefficients[-1] == 0:
         coefficients.pop()
@@ -146,7 +152,7 @@ def fitted_calibration(
     degree: int,
 ) -> list[float]:
     """The least-squares coefficients through a file's points; none if they are too few."""
-    if len(set(channels)) <= degree:
+    if len(set(channels)) <= degree or np.abs([channels, energies_kev]).max() > _ABSURD:
         return []
     fit, _ = Polynomial.fit(channels, energies_kev, degree, full=True)
     return [float(f"{value:.12g}") for value in fit.convert().coef]

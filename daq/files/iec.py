@@ -3,13 +3,14 @@
 import re
 
 from daq.errors import InputError
-from daq.files import fields
+from daq.files import fields, limits
 from daq.files.text import one_line
-from daq.spectrum import Spectrum
+from daq.spectrum import MAX_CHANNELS, Spectrum
 
 _PREFIX = "A004"
 _TIMES, _START, _ENERGY, _DESCRIPTION, _COUNTS = 1, 2, 3, 5, 58
 _CHANNEL_WIDTH, _COUNT_WIDTH, _COUNTS_A_RECORD = 6, 10, 5
+_MAX_LENGTH = 32 * MAX_CHANNELS
 # Fields may touch, so a number ends with the second digit of its exponent.
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[Ee][-+]\d\d(?:\d(?![.\d]))?)?")
 
@@ -19,6 +20,8 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str) -> list[Spectrum]:
+    if len(text) > _MAX_LENGTH:
+        raise InputError(limits.TOO_MANY_CHANNELS)
     lines = [line.lstrip() for line in text.split("\n")]
     records = [line.removeprefix(_PREFIX) for line in lines if line.startswith(_PREFIX)]
     if len(records) <= _COUNTS:
@@ -27,7 +30,7 @@ def read(text: str) -> list[Spectrum]:
     if len(header) != 3 or not header[2].isdigit():
         raise InputError("record 2 should hold the live time, real time and number of channels")
     channels = int(header[2][:12])
-    fields.check_channels(channels)
+    limits.check_channels(channels)
     words = [word for record in records[_COUNTS:] for word in _counts(record)]
     # The last record may be filled up with zeros.
     filled = 0 <= len(words) - channels < _COUNTS_A_RECORD

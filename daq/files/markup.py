@@ -8,34 +8,49 @@ from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from daq.errors import InputError
+from daq.files import limits
 
-_ROOT = re.compile(r"<([A-Za-z_][\w:.-]*)")
-_ASIDES = re.compile(r"<!--.*?(?:-->|\Z)|<\?.*?(?:\?>|\Z)", re.DOTALL)
+_MAX_DEPTH = 64
+_STRAY_AMPERSAND = re.compile(r"&(?!(?:amp|lt|gt|quot|apos|#[0-9]+|#x[0-9a-fA-F]+);)")
+_CONTROLS = bytes(code for code in range(32) if chr(code) not in "\t\n")
+_JUNK_AFTER_ROOT = expat.errors.codes[expat.errors.XML_ERROR_JUNK_AFTER_DOC_ELEMENT]
+_UNFINISHED = [
+    expat.errors.codes[message]
+    for message in (expat.errors.XML_ERROR_NO_ELEMENTS, expat.errors.XML_ERROR_UNCLOSED_TOKEN)
+]
 
 
 def recognises(text: str) -> bool:
     return re.match(r"\s*<[?!A-Za-z]", text) is not None
 
 
-def parse(text: str) -> Element | None:
-    """The root, or None for a file that is whole but not well formed."""
+def parse(text: str) -> Element:
+    """The root. Stray ampersands and control characters, which instruments write, are let pass."""
+    limits.check_parts(text, "<=&", "XML tags and attributes")
     builder = TreeBuilder()
+    opened: list[str] = []
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        opened.append(tag)
+        if len(opened) > _MAX_DEPTH:
+            raise InputError(f"its XML is nested deeper than the limit of {_MAX_DEPTH}")
+        builder.start(_plain(tag), {_plain(key): value for key, value in attributes.items()})
+
     parser = expat.ParserCreate("utf-8")
     parser.buffer_text = True
-    parser.StartElementHandler = lambda tag, attributes: builder.start(
-        _plain(tag), {_plain(key): value for key, value in attributes.items()}
-    )
-    parser.EndElementHandler = lambda tag: builder.end(_plain(tag))
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda tag: builder.end(_plain(opened.pop()))
     parser.CharacterDataHandler = builder.data
-    parser.EntityDeclHandler = _refuse_entity
+    parser.EntityDeclHandler = parser.AttlistDeclHandler = _refuse_declaration
+    mended = _STRAY_AMPERSAND.sub("&amp;", text.lstrip()).encode().translate(None, _CONTROLS)
     try:
-        parser.Parse(text.lstrip().encode(), True)
+        parser.Parse(mended, True)
     except expat.ExpatError as error:
-        body = _ASIDES.sub("", text)
-        root = _ROOT.search(body)
-        if root and re.search(rf"</{re.escape(root[1])}\s*>", body):
-            return None
-        raise InputError(f"it is cut off: its XML is not closed ({error})") from None
+        # Some instruments leave the end of an earlier, longer file behind the root.
+        if error.code == _JUNK_AFTER_ROOT and b"<?xml" not in mended[parser.ErrorByteIndex :]:
+            return builder.close()
+        fault = "cut off" if error.code in _UNFINISHED else "damaged"
+        raise InputError(f"its XML is {fault} ({error})") from None
     return builder.close()
 
 
@@ -49,5 +64,5 @@ def _plain(name: str) -> str:
     return name.rpartition(":")[2].lower()
 
 
-def _refuse_entity(*_: object) -> None:
-    raise InputError("its XML declares entities, which spectrum files do not use")
+def _refuse_declaration(*_: object) -> None:
+    raise InputError("its XML declares entities or attributes, which spectrum files do not use")

@@ -5,12 +5,14 @@ Its calibrations give a channel's lower edge, where ours give the centre.
 
 import re
 import uuid
+from collections.abc import Iterator
+from functools import cache
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
 from daq.errors import InputError
-from daq.files import fields
+from daq.files import fields, limits
 from daq.files.markup import text_of
 from daq.files.text import one_line
 from daq.spectrum import MAX_CHANNELS, Calibration, Counts, Spectrum
@@ -23,83 +25,103 @@ _DURATION = re.compile(
 _UNITS_S = (86_400, 3600, 60, 1)
 _NOT_THE_ITEM = ("background", "calibration", "intrinsicactivity", "stabilization")
 _TITLE = "Title:"
-# Runs of zeros let a small file unpack into a great deal of memory.
-_MAX_TOTAL_CHANNELS = 512 * MAX_CHANNELS
+_CREATOR = "mca-daq"
+_INHERITED_LEVELS = 4
 
 
 def read(root: Element) -> list[Spectrum]:
-    parents = {child: parent for parent in root.iter() for child in parent}
-    calibrations = _energy_calibrations(root)
-    measured: list[Spectrum] = []
-    derived: list[Spectrum] = []
-    total = 0
-    for data in root.iter("channeldata"):
-        lineage = [data]
-        while lineage[-1] in parents:
-            lineage.append(parents[lineage[-1]])
-        if len(lineage) < 2 or not (data.text or text_of(data, "data")).strip():
-            continue
-        spectrum = _spectrum(data, lineage[1:], calibrations)
-        total += len(spectrum.counts)
-        if total > _MAX_TOTAL_CHANNELS:
-            raise InputError(f"its spectra pass the limit of {_MAX_TOTAL_CHANNELS:,} channels")
-        is_derived = any(element.tag in ("deriveddata", "analysisresults") for element in lineage)
-        (derived if is_derived else measured).append(spectrum)
+    stored = [data for data in root.iter("channeldata") if data is not root and _text(data)]
+    limits.check_spectra(len(stored))
+    document = _Document(root)
+    measured = [data for data in stored if not document.is_derived(data)]
+    spectra = limits.collect(map(document.spectrum, measured or stored))
+    if text_of(root, "radinstrumentdatacreatorname") != _CREATOR:
+        spectra = [fields.without_stored_times(spectrum) for spectrum in spectra]
     # Neutron counters are stored as spectra of a channel or a few.
-    spectra = measured or derived
     return [spectrum for spectrum in spectra if len(spectrum.counts) > 4] or spectra
 
 
-def _spectrum(data: Element, lineage: list[Element], calibrations: dict[str, Element]) -> Spectrum:
-    def inherited(*paths: str) -> str:
-        return next(filter(None, (text_of(element, *paths) for element in lineage[:4])), "")
+class _Document:
+    """Looks up what spectra inherit and refer to, once for all that share it."""
 
-    counts = _counts(data)
-    remarks = (remark.text or "" for element in lineage[:2] for remark in element.findall("remark"))
+    def __init__(self, root: Element) -> None:
+        self._parents = {child: parent for parent in root.iter() for child in parent}
+        self._calibrations = {e.get("id", ""): e for e in root.iter() if _is_energy(e)}
+        self._text_of = cache(text_of)
+        self._title_of = cache(_title)
+        self._calibration = cache(_calibration)
+
+    def _lineage(self, element: Element) -> Iterator[Element]:
+        while element in self._parents:
+            element = self._parents[element]
+            yield element
+
+    def is_derived(self, data: Element) -> bool:
+        return any(above.tag in ("deriveddata", "analysisresults") for above in self._lineage(data))
+
+    def spectrum(self, data: Element) -> Spectrum:
+        lineage = list(self._lineage(data))[:_INHERITED_LEVELS]
+
+        def inherited(*paths: str) -> str:
+            return next(filter(None, (self._text_of(above, *paths) for above in lineage)), "")
+
+        counts = _counts(data)
+        start = fields.parse_start(inherited("startdatetime", "starttime"))
+        return Spectrum(
+            counts,
+            _duration_s(inherited("livetimeduration", "livetime")),
+            _duration_s(inherited("realtimeduration", "realtime", "samplerealtime")),
+            None if start == fields.NO_START else start,
+            self._calibration(_calibration_of(lineage[0], self._calibrations), len(counts)),
+            next(filter(None, map(self._title_of, lineage[:2])), ""),
+            inherited("measurementclasscode", "sourcetype").lower() in _NOT_THE_ITEM,
+        )
+
+
+def _title(element: Element) -> str:
+    remarks = (remark.text or "" for remark in element.findall("remark"))
     titles = (remark.removeprefix(_TITLE) for remark in remarks if remark.startswith(_TITLE))
-    return Spectrum(
-        counts,
-        _duration_s(inherited("livetimeduration", "livetime")),
-        _duration_s(inherited("realtimeduration", "realtime", "samplerealtime")),
-        fields.parse_start(inherited("startdatetime", "starttime")),
-        _calibration(_calibration_of(lineage[0], calibrations), len(counts)),
-        one_line(next(titles, "")),
-        inherited("measurementclasscode", "sourcetype").lower() in _NOT_THE_ITEM,
-    )
+    return one_line(next(titles, ""))
+
+
+def _text(data: Element) -> str:
+    return (data.text or "").strip() or text_of(data, "data")
 
 
 def _counts(data: Element) -> Counts:
-    words = ((data.text or "").strip() or text_of(data, "data")).replace(",", " ").split()
+    text = _text(data).replace(",", " ")
     compression = data.get("compressioncode") or data.get("compression") or ""
-    if compression.lower().startswith("counted"):
-        words = _with_zeros(words)
+    if not compression.lower().startswith("counted"):
+        return _whole(limits.words(text))
+    # In CountedZeroes each zero is followed by the length of its run.
+    words = text.split(maxsplit=2 * MAX_CHANNELS)
+    limits.check_channels((len(words) + 1) // 2)
+    values: list[str] = []
+    runs: list[int] = []
+    remaining = iter(words)
+    for word in remaining:
+        run = fields.number(next(remaining, "1")) if fields.number(word) == 0 else 1
+        if run is None or run < 0:
+            raise InputError(f"the run of zeros at channel {sum(runs)} has no valid length")
+        values.append(word)
+        runs.append(int(run))
+    limits.check_channels(sum(runs))
+    return np.repeat(_whole(values), runs)
+
+
+def _whole(words: list[str]) -> Counts:
+    """The format allows fractions, which rebinning leaves."""
     try:
         return fields.parse_counts(words)
     except InputError:
         values = [fields.number(word) for word in words]
-        if None in values or min(value or 0 for value in values) < 0:
+        if None in values or min((value or 0 for value in values), default=-1) < 0:
             raise
         return fields.round_counts(np.array(values))
 
 
-def _with_zeros(words: list[str]) -> list[str]:
-    """Undo CountedZeroes, in which each zero is followed by the length of its run."""
-    expanded: list[str] = []
-    remaining = iter(words)
-    for word in remaining:
-        if fields.number(word) != 0:
-            expanded.append(word)
-            continue
-        run = fields.number(next(remaining, "1"))
-        if run is None or run < 0:
-            raise InputError(f"the run of zeros at channel {len(expanded)} has no valid length")
-        fields.check_channels(max(len(expanded) + int(run), 1))
-        expanded += ["0"] * int(run)
-    return expanded
-
-
 def _duration_s(text: str) -> float | None:
-    match = _DURATION.fullmatch(text.upper())
+    match = _DURATION.fullmatch(text[:100].upper())
     if match is None:
         return fields.seconds(text)
     parts = zip(match.groups(), _UNITS_S, strict=True)
@@ -109,10 +131,6 @@ def _duration_s(text: str) -> float | None:
 def _is_energy(element: Element) -> bool:
     kind = element.get("type", "energy").lower()
     return element.tag in ("energycalibration", "calibration") and kind == "energy"
-
-
-def _energy_calibrations(root: Element) -> dict[str, Element]:
-    return {element.get("id", ""): element for element in root.iter() if _is_energy(element)}
 
 
 def _calibration_of(spectrum: Element, calibrations: dict[str, Element]) -> Element | None:
@@ -125,14 +143,17 @@ def _calibration_of(spectrum: Element, calibrations: dict[str, Element]) -> Elem
     return candidates[0] if candidates else None
 
 
+def _numbers(text: str) -> list[float]:
+    return [fields.number(word) or 0.0 for word in limits.words(text.replace(",", " "))]
+
+
 def _calibration(stored: Element | None, channels: int) -> Calibration | None:
     if stored is None:
         return None
     equation = stored.find("equation")
     model = "polynomial" if equation is None else equation.get("model", "polynomial").lower()
-    words = text_of(stored, "coefficientvalues", "equation/coefficients").replace(",", " ").split()
-    terms = [fields.number(word) or 0.0 for word in words]
-    edges = [fields.number(word) or 0.0 for word in text_of(stored, "energyboundaryvalues").split()]
+    terms = _numbers(text_of(stored, "coefficientvalues", "equation/coefficients"))
+    edges = _numbers(text_of(stored, "energyboundaryvalues"))
     if model == "fullrangefraction":
         terms = [term / channels**power for power, term in enumerate(terms[:4])]
     elif model != "polynomial":
@@ -146,7 +167,7 @@ def _calibration(stored: Element | None, channels: int) -> Calibration | None:
 
 def write(spectrum: Spectrum) -> bytes:
     root = Element("RadInstrumentData", xmlns=_NAMESPACE, n42DocUUID=str(uuid.uuid4()))
-    _add(root, RadInstrumentDataCreatorName="mca-daq")
+    _add(root, RadInstrumentDataCreatorName=_CREATOR)
     instrument = SubElement(root, "RadInstrumentInformation", id="instrument")
     _add(
         instrument,
@@ -157,7 +178,7 @@ def write(spectrum: Spectrum) -> bytes:
     _add(
         SubElement(instrument, "RadInstrumentVersion"),
         RadInstrumentComponentName="Software",
-        RadInstrumentComponentVersion="mca-daq",
+        RadInstrumentComponentVersion=_CREATOR,
     )
     detector = SubElement(root, "RadDetectorInformation", id="detector")
     _add(detector, RadDetectorCategoryCode="Gamma", RadDetectorKindCode="Other")
@@ -181,8 +202,8 @@ def _add_measurement(root: Element, spectrum: Spectrum) -> None:
     if title := one_line(spectrum.title):
         _add(measurement, Remark=f"{_TITLE} {title}")
     _add(measurement, MeasurementClassCode="Background" if spectrum.background else "Foreground")
-    if spectrum.start:
-        _add(measurement, StartDateTime=spectrum.start.isoformat().replace("+00:00", "Z"))
+    start = spectrum.start or fields.NO_START
+    _add(measurement, StartDateTime=start.isoformat().replace("+00:00", "Z"))
     _add(measurement, RealTimeDuration=f"PT{fields.decimal(spectrum.real_s or 0)}S")
     stored = SubElement(
         measurement,

@@ -8,13 +8,14 @@ from daq.files import fields
 from daq.spectrum import Spectrum
 
 _SIGNATURE = "mca-daq spectrum 1"
-_GAP = r"""[\s:=,;|"']*"""
+_GAP = r"""[\s:=,;|"']*+"""
 _UNIT = r"ms|s|secs?|seconds?|min(?:ute)?s?|h|hours?"
 _AMOUNT = r"[0-9]+(?::[0-9]+){1,2}(?:\.[0-9]+)?|[0-9]+(?:[.,][0-9]+)*(?:e[-+]?[0-9]+)?"
-_LIVE = r"live[ _-]?time(?:_s)?|live_s"
-_REAL = r"(?:real|true|clock)[ _-]?time(?:_s)?|real_s"
+_LIVE = r"live[ _-]?time(?:_s| when finished)?|live_s"
+_REAL = r"(?:real|true|clock)[ _-]?time(?:_s| when finished)?|real_s"
 _MEASURED = r"(?:measurement|measuring|acquisition|elapsed|counting)[ _-]?time|duration"
-_MAX_NOTE = 1000
+_MAX_NOTE = 1100
+_MAX_NOTES = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +27,7 @@ class Notes:
     channels: int | None
     total: int | None
     exact: bool
-    """True for a file of ours. Other programs may leave out one of the channels they declare."""
+    """True for a file of ours."""
 
     def applied_to(self, spectrum: Spectrum) -> Spectrum:
         return replace(
@@ -39,10 +40,10 @@ class Notes:
 
 
 def read(lines: list[str]) -> Notes:
-    lines = [line[:_MAX_NOTE] for line in lines]
+    lines = [line[:_MAX_NOTE] for line in lines[:_MAX_NOTES]]
     title = _value(lines, r"^\W*(?:title|spectrum name)\b", ".*")
     lines = [line for line in lines if not re.search(r"preset|^\W*title", line, re.IGNORECASE)]
-    start = _value(lines, r"start(?:[ _]?(?:time|date))?\b", ".*")
+    start = _value(lines, r"start(?:ed|[ _]?(?:time|date))?\b", ".*")
     size = r"conversion gain|(?:number of |no\.? of |^\W*)channels"
     channels = _value(lines, size, r"""[0-9]{1,9}(?=[\s,;"]*$)""")
     total = _value(lines, "total_counts", "[0-9]{1,30}")

@@ -1,12 +1,13 @@
 """NPES-JSON, versions 1 and 2, from Gamma MCA, Impulse and the Open Gamma Detector."""
 
 import json
+import re
 from typing import Any
 
 from daq.errors import InputError
-from daq.files import fields
+from daq.files import fields, limits
 from daq.files.text import one_line
-from daq.spectrum import Spectrum
+from daq.spectrum import MAX_CHANNELS, Spectrum
 
 
 def recognises(text: str) -> bool:
@@ -14,17 +15,21 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str) -> list[Spectrum]:
+    limits.check_parts(text, "[{:", "lists, objects and keys")
+    for match in re.finditer(r"\[[^\[\]{}]*+", text):
+        if text.count(",", *match.span()) >= MAX_CHANNELS:
+            raise InputError(limits.TOO_MANY_CHANNELS)
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"it is cut off, or not valid JSON: {error}") from None
     data = document.get("data")
-    spectra = [
+    spectra = limits.collect(
         _spectrum(package, key)
         for package in (data if isinstance(data, list) else [document])
         for key in ("energySpectrum", "backgroundEnergySpectrum")
         if _member(_member(package, "resultData"), key)
-    ]
+    )
     if not spectra:
         raise InputError("it is JSON, but has no resultData.energySpectrum as NPES files do")
     return spectra

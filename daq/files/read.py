@@ -4,12 +4,16 @@ import os
 from pathlib import Path
 
 from daq.errors import InputError
-from daq.files import amptek, becqmoni, chn, fields, iec, markup, n42, npes, spe, table, vendor
+from daq.files import amptek, becqmoni, chn, iec, markup, n42, npes, spe, table, vendor
+from daq.files.limits import MAX_FILE_BYTES
 from daq.files.text import decode
 from daq.spectrum import Spectrum
 
-MAX_FILE_BYTES = 64 * 2**20
-
+_BINARY_FORMATS = (
+    (chn.recognises, chn.read),
+    (vendor.recognises_cnf, vendor.read_cnf),
+    (vendor.recognises_spc, vendor.read_spc),
+)
 _TEXT_FORMATS = (
     (amptek.recognises, amptek.read),
     (spe.recognises, spe.read),
@@ -32,8 +36,7 @@ def read_spectra(path: str | os.PathLike[str]) -> list[Spectrum]:
         spectra = _parse(_load(Path(path)), Path(path).suffix.lower())
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    spectra.sort(key=lambda spectrum: spectrum.background)
-    return [fields.without_stored_times(spectrum) for spectrum in spectra]
+    return sorted(spectra, key=lambda spectrum: spectrum.background)
 
 
 def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
@@ -45,6 +48,8 @@ def _load(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
+    except IsADirectoryError:
+        raise InputError("it is a folder; name the files in it") from None
     except OSError as error:
         raise InputError(error.strerror or str(error)) from None
     if len(data) > MAX_FILE_BYTES:
@@ -59,8 +64,9 @@ def _parse(data: bytes, suffix: str) -> list[Spectrum]:
     for magic, advice in _ARCHIVES.items():
         if data.startswith(magic):
             raise InputError(f"it is {advice}")
-    if chn.recognises(data):
-        return chn.read(data)
+    for recognises_bytes, read_bytes in _BINARY_FORMATS:
+        if recognises_bytes(data):
+            return read_bytes(data)
     text = decode(data)
     if text is not None:
         for recognises, read in _TEXT_FORMATS:
@@ -71,11 +77,11 @@ def _parse(data: bytes, suffix: str) -> list[Spectrum]:
     if suffix in vendor.LOADERS:
         return vendor.read(data, vendor.LOADERS[suffix], suffix[1:].upper())
     if text is None:
-        return vendor.read(data, vendor.BINARY_LOADERS, "a binary spectrum file")
+        raise InputError("it is cut off, or in a binary format other than CHN, CNF, SPC and PCF")
     return table.read(text, suffix)
 
 
 def _parse_xml(text: str) -> list[Spectrum]:
     root = markup.parse(text)
-    spectra = [] if root is None else n42.read(root) or becqmoni.read(root)
-    return spectra or vendor.read(text.encode(), vendor.XML_LOADERS, "a vendor's XML spectrum")
+    spectra = n42.read(root) or becqmoni.read(root)
+    return spectra or vendor.read(text.encode(), vendor.XML_LOADERS, "an XML spectrum")

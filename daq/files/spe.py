@@ -3,11 +3,13 @@
 import re
 
 from daq.errors import InputError
-from daq.files import fields
+from daq.files import fields, limits
 from daq.files.text import one_line
 from daq.spectrum import Calibration, Spectrum
 
 _HEADING = re.compile(r"^[ \t]*\$([A-Za-z_]\w*):[ \t]*", re.MULTILINE)
+_ENDING = 2000
+"""Characters."""
 _NO_TITLE = "No sample description was entered."
 
 
@@ -16,6 +18,7 @@ def recognises(text: str) -> bool:
 
 
 def read(text: str) -> list[Spectrum]:
+    limits.check_parts(text, "$", "sections")
     parts = _HEADING.split(text)
     records: list[dict[str, str]] = [{}]
     for name, body in zip(map(str.upper, parts[1::2]), parts[2::2], strict=True):
@@ -23,26 +26,27 @@ def read(text: str) -> list[Spectrum]:
         repeats = name in records[-1] and name in ("SPEC_ID", "DATE_MEA", "MEAS_TIM", "DATA")
         if repeats and "DATA" in records[-1]:
             records.append({})
+            limits.check_spectra(len(records))
         records[-1][name] = body
-    spectra = [_spectrum(sections) for sections in records]
-    _check_ending(parts[-2].upper(), parts[-1])
+    spectra = limits.collect(map(_spectrum, records))
+    _check_ending(parts[-2].upper(), parts[-1][-_ENDING:])
     return spectra
 
 
 def _spectrum(sections: dict[str, str]) -> Spectrum:
     if "DATA" not in sections:
         raise InputError("it is cut off, or not a spectrum: it has no $DATA section")
-    words = re.sub(r"(?m)^\s*\$.*", "", sections["DATA"]).split()
+    words = limits.words(sections["DATA"].partition("$")[0])
     if len(words) < 3:
         raise InputError("it is cut off: its $DATA section holds no counts")
     if not all(re.fullmatch(r"[0-9]{1,12}", word) for word in words[:2]):
         raise InputError("its $DATA section does not begin with the first and last channel")
     first, last, words = int(words[0]), int(words[1]), words[2:]
-    fields.check_channels(max(last - first, 1))
+    limits.check_channels(max(last - first, 1))
     # Some programs give the number of channels in place of the last one.
     if not (first == 0 and len(words) == last and last % 64 == 0):
         fields.check_complete(len(words), last - first + 1)
-    live, real = [*sections.get("MEAS_TIM", "").split(), "", ""][:2]
+    live, real = [*limits.words(sections.get("MEAS_TIM", "")), "", ""][:2]
     title = one_line(sections.get("SPEC_ID", ""))
     return Spectrum(
         fields.parse_counts(words),
@@ -56,16 +60,19 @@ def _spectrum(sections: dict[str, str]) -> Spectrum:
 
 def _calibration(sections: dict[str, str], channels: int, first: int) -> Calibration | None:
     # $MCA_CAL begins with its number of coefficients, and holds the terms that $ENER_FIT lacks.
-    for words in (sections.get("MCA_CAL", "").split()[1:], sections.get("ENER_FIT", "").split()):
+    polynomial, line, points = (
+        limits.words(sections.get(name, "")) for name in ("MCA_CAL", "ENER_FIT", "ENER_DATA")
+    )
+    for words in (polynomial[1:], line):
         unit_kev = fields.KEV_PER_UNIT.get(words[-1].lower(), 1.0) if words else 1.0
         numbers = [word for word in words if fields.number(word) is not None]
         if calibration := fields.stored_calibration(numbers, channels, first, unit_kev):
             return calibration
-    pairs = [fields.number(word) or 0.0 for word in sections.get("ENER_DATA", "").split()[1:]]
+    pairs = [fields.number(word) or 0.0 for word in points[1:]]
     if len(pairs) % 2:
         return None
-    line = fields.fitted_calibration(pairs[0::2], pairs[1::2], 1)
-    return fields.stored_calibration(line, channels, first)
+    terms = fields.fitted_calibration(pairs[0::2], pairs[1::2], 1)
+    return fields.stored_calibration(terms, channels, first)
 
 
 def _check_ending(section: str, body: str) -> None:

@@ -12,27 +12,74 @@ from daq.files.text import one_line
 from daq.spectrum import MAX_CHANNELS, Spectrum
 
 _MAX_LINES = 3 * MAX_CHANNELS
+_MAX_LINE_LENGTH = 32 * MAX_CHANNELS
+_MAX_NOTE_ROWS = 1000
 _MAX_STRAY_ROWS = 16
+_PADDED_ROWS = 16
+_CHANNEL_BLOCK = 64
+"""An analyzer has a multiple of this many channels; a TKA file has that many values, or two off."""
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_DIGIT = re.compile("[0-9]")
+_EXPONENT = re.compile(r"[0-9][eE][-+][0-9]{2,3}$")
 _NO_VALUE = re.compile(r"[-+]?(nan|inf\w*)|#?n/?a|null|none|#\w+[!?]|#div/0!|-+|\?|[0-9]\S*", re.I)
 _COMMENT = re.compile(r"\s*(#|//|%|!)")
 
 
 def read(text: str, suffix: str) -> list[Spectrum]:
-    if text.count("\n") > _MAX_LINES:
-        raise InputError(f"it has too many rows; the limit is {MAX_CHANNELS:,} channels")
-    if "\0" in text:
-        raise InputError("it is damaged: there are NUL bytes in its text")
-    rows = split_rows(text.split("\n"))
-    before, body, after = _find_body(rows)
+    lines = _lines(text)
+    before, body, after = _find_body(split_rows(lines))
+    if len(body[0].cells) == 1:
+        _check_no_gaps(lines, before[-1].line if before else 0, body[-1].line)
     noted = notes.read([row.text for row in before + after])
+    ends_in_row = not after and not text.endswith("\n")
+    if ends_in_row:
+        _check_last_row(body)
     if suffix in (".tka", ".asc") and (timed := _with_leading_times(body, before, suffix)):
+        if ends_in_row and (len(timed.counts) + 2) % _CHANNEL_BLOCK > 4:
+            raise InputError(
+                f"it is cut off: it stops within a line, after {len(timed.counts)} channels; "
+                "if that is all of it, end the line"
+            )
         return [timed]
     spectra = columns.spectra(_header(before, body[0]), body)
-    if noted.channels and len(spectra[0].counts) < noted.channels - 1 + noted.exact:
+    # Other programs may leave out one of the channels that they declare.
+    spared = not (noted.exact or ends_in_row)
+    if noted.channels and len(spectra[0].counts) < noted.channels - spared:
         fields.check_complete(len(spectra[0].counts), noted.channels)
-    if noted.exact and not text.endswith("\n") and noted.total not in (None, _total(spectra[0])):
+    if noted.exact and ends_in_row and noted.total not in (None, _total(spectra[0])):
         raise InputError("it is cut off in its last row")
     return [noted.applied_to(spectrum) for spectrum in spectra]
+
+
+def _lines(text: str) -> list[str]:
+    if "\0" in text:
+        raise InputError("it is damaged: there are NUL bytes in its text")
+    if text.count("\n") > _MAX_LINES:
+        raise InputError(f"it has more rows than the limit of {MAX_CHANNELS:,} channels")
+    lines = (text if text.isascii() else text.translate(_FULL_WIDTH)).split("\n")
+    if max(map(len, lines)) > _MAX_LINE_LENGTH:
+        raise InputError(f"it has a row longer than the limit of {MAX_CHANNELS:,} channels")
+    if sum(map(bool, map(_DIGIT.search, lines))) > MAX_CHANNELS + _MAX_NOTE_ROWS:
+        raise InputError(f"it has more rows than the limit of {MAX_CHANNELS:,} channels")
+    return lines
+
+
+def _check_no_gaps(lines: list[str], first: int, stop: int) -> None:
+    """In a lone column, CSV writers mark a missing value by a pair of quotes."""
+    if '""' in lines[first:stop]:
+        line = lines.index('""', first) + 1
+        raise InputError(f"line {line} has an empty cell; write 0, or remove the line")
+
+
+def _check_last_row(body: list[Row]) -> None:
+    """Where rows are padded to one length, or have one exponent form, a short last one shows."""
+    *earlier, last = (row.text for row in body[-_PADDED_ROWS:])
+    padded = all(text.startswith(" ") for text in earlier) and len(set(map(len, earlier))) == 1
+    if len(body) >= _PADDED_ROWS and (
+        (padded and len(last) < len(earlier[0]) and not earlier[0].endswith(" "))
+        or (all(map(_EXPONENT.search, earlier)) and not _EXPONENT.search(last))
+    ):
+        raise InputError(f"it is cut off in its last row, line {body[-1].line}")
 
 
 def _total(spectrum: Spectrum) -> int:
@@ -57,6 +104,8 @@ def _find_body(rows: list[Row]) -> tuple[list[Row], list[Row], list[Row]]:
             body.append(row)
         elif not (_is_comment(row) or repeats_header):
             raise _bad_row(row, usual)
+    if before and _is_spoilt_first_row(before, body[0], usual):
+        raise _bad_row(before[-1], usual)
     for row in before[-1:] + after:
         if _is_damaged(row, usual, is_after=row.line > body[-1].line):
             raise _bad_row(row, usual, is_last=row is rows[-1])
@@ -79,13 +128,28 @@ def _after_strays(rows: list[Row], fits: list[int]) -> int:
     return first
 
 
+def _is_spoilt_first_row(before: list[Row], first: Row, usual: frozenset[int]) -> bool:
+    """Whether the row above the body is its first, with one number that has text around it.
+
+    To pass over it as a title would shift every channel by one.
+    """
+    row, spoilt = before[-1], usual - before[-1].numeric
+    if _is_comment(row) or len(row.cells) != len(first.cells) or len(spoilt) != 1:
+        return False
+    below_header = len(before) > 1 and columns.names_counts(before[-2].cells)
+    has_digit = _DIGIT.search(row.cells[min(spoilt)]) is not None
+    return has_digit and (below_header or len(usual) > 1) and not columns.channel_run(row.cells)
+
+
 def _is_damaged(row: Row, usual: frozenset[int], is_after: bool) -> bool:
     """Whether a row beside the body is a broken row of it, not a title, header or footer."""
     if _is_comment(row) or columns.channel_run(row.cells):
         return False
     cells = [row.cells[column] for column in sorted(usual) if column < len(row.cells)]
     if len(usual) == 1 and cells:
-        return _NO_VALUE.fullmatch(cells[0]) is not None and not re.search("--|[:/]..", cells[0])
+        return _NO_VALUE.fullmatch(cells[0]) is not None and not re.search(
+            "--|[0-9][:/]..", cells[0]
+        )
     if min(usual) in row.numeric:
         return is_after or len(row.cells) > max(usual) or row.cells[0] == "0"
     return bool(cells and row.numeric & usual and _NO_VALUE.fullmatch(cells[0] or "-"))

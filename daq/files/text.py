@@ -14,7 +14,9 @@ _MARKS = (
 )
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_LINE_ENDS = ("\r\r\n", "\r\n", *"\r\f\x85\u2028\u2029")
 _SAMPLE = 4096
+_MAX_TITLE = 1000
 
 
 def decode(data: bytes) -> str | None:
@@ -32,12 +34,21 @@ def decode(data: bytes) -> str | None:
     sample = text[:_SAMPLE]
     if len(_CONTROL.findall(sample)) > 0.05 * len(sample):
         return None
-    return re.sub("\r+\n|[\r\f\x85\u2028\u2029]", "\n", text)
+    for line_end in _LINE_ENDS:
+        text = text.replace(line_end, "\n")
+    return _unfenced(text)
+
+
+def _unfenced(text: str) -> str:
+    """Without the Markdown fence that comes along when a file is copied from a page."""
+    if not text.startswith("```"):
+        return text
+    return text.partition("\n")[2].rstrip().removesuffix("```")
 
 
 def one_line(title: str) -> str:
     """Free text made fit for a header line or an XML element."""
-    return " ".join("".join(c if c.isprintable() else " " for c in title).split())
+    return " ".join("".join(c if c.isprintable() else " " for c in title[:_MAX_TITLE]).split())
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -109,8 +109,10 @@ def _draw_spectrum(axes: Axes, result: Result, shown: int) -> None:
                 color="black" if peak.reliable else _DOUBTFUL,
             )
     if calibration := result.calibration:
-        channels = np.linspace(-0.5, shown - 0.5, 200)
-        energies = np.array([calibration.energy_kev(channel) for channel in channels])
+        inner = np.linspace(-0.5, shown - 0.5, 200)
+        energies = np.array([calibration.energy_kev(channel) for channel in inner])
+        # Ticks beyond the ends must fall outside the plot, not on its edges.
+        channels, energies = (np.r_[x[0] - 1e6, x, x[-1] + 1e6] for x in (inner, energies))
         if np.all(np.diff(energies) > 0):
             scale = axes.secondary_xaxis(
                 "top",
@@ -122,10 +124,12 @@ def _draw_spectrum(axes: Axes, result: Result, shown: int) -> None:
             scale.set_xlabel("energy (keV)")
 
 
-def _label(result: Result, peak: Peak) -> str:
+def _label(result: Result, peak: Peak, unit: str = "") -> str:
     value = result.calibration.energy_kev(peak.position) if result.calibration else peak.position
     match = result.match_of(peak)
-    return f"{value:.1f}{'' if peak.reliable else '?'} {match.source if match else ''}".strip()
+    return (
+        f"{value:.1f}{unit}{'' if peak.reliable else '?'} {match.source if match else ''}".strip()
+    )
 
 
 def _draw_residuals(axes: Axes, result: Result) -> None:
@@ -159,8 +163,8 @@ def _draw_close_up(axes: Axes, result: Result, curve: FitCurve) -> None:
     _draw_fit(axes, curve)
     if curve.peaks:
         peak = max(curve.peaks, key=lambda peak: peak.significance)
-        unit = "keV" if result.calibration else "channel"
-        title = f"{unit} {_label(result, peak)}, chi2/ndf {peak.chi2_ndf:.2f}"
+        unit = " keV" if result.calibration else ""
+        title = f"{_label(result, peak, unit)}, chi2/ndf {peak.chi2_ndf:.2f}"
         axes.set_title(title, fontsize=9)
     axes.tick_params(labelsize=8)
     axes.set_xlabel("channel", fontsize=8)
