@@ -57,7 +57,9 @@ class Mosquitto:
         )
 
     def start(self):
-        self._process = subprocess.Popen([program("mosquitto"), "-c", self._config])
+        self._process = subprocess.Popen(
+            [program("mosquitto"), "-c", self._config], stderr=subprocess.DEVNULL
+        )
         wait_for(lambda: self._process.poll() is not None or listening(self.port))
         assert self._process.poll() is None, "Mosquitto did not start"
 

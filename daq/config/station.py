@@ -135,8 +135,10 @@ class Config(Options):
         for name, scan in self.scans.items():
             if (detector := self.detectors.get(scan.detector)) is None:
                 raise ValueError(f"scans.{name}.detector: there is no detector {scan.detector!r}")
-            if scan.line is not None and scan.line not in detector.lines:
-                raise ValueError(
-                    f"scans.{name}.line: there is no [detectors.{scan.detector}.lines.{scan.line}]"
-                )
+            if scan.stage.driver == "sim" != detector.driver:
+                raise ValueError(f'scans.{name}.stage: "sim" needs a detector with driver = "sim"')
+            try:
+                scan.measured_line(detector.lines)
+            except ValueError as error:
+                raise ValueError(f"scans.{name}.{error}") from None
         return self

@@ -1,6 +1,7 @@
 """The plugin contract: what an analyzer driver or a stage implements."""
 
-from daq.driver.analyzer import DeviceError, DeviceInfo, Driver, Found, Options, Readout
+from daq.driver.analyzer import DeviceError, DeviceInfo, Driver, Found, Readout
+from daq.driver.options import Options
 from daq.driver.stage import Bench, Stage, StageInfo, StageOptions
 
 __all__ = [

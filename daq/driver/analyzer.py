@@ -7,22 +7,14 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict
 
+from daq.driver.options import Options
 from daq.errors import OperationError
 from daq.spectrum import Calibration
 
 
 class DeviceError(OperationError):
     """The device cannot be used just now. The message says why, and names the cure if it can."""
-
-
-class Options(BaseModel):
-    """Base of every table in the configuration: frozen, and an unknown key is an error."""
-
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
-    )
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

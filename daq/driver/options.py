@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
@@ -18,12 +18,22 @@ class Options(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _has_no_unknown_key(cls, table: Any) -> Any:
-        if isinstance(table, dict) and cls.model_config.get("extra") == "forbid":
-            valid = {field.alias or name for name, field in cls.model_fields.items()}
-            if strays := [str(key) for key in table if key not in valid][:_MOST_NAMED]:
-                raise ValueError(". ".join(unknown("key", key, valid) for key in strays))
+    def _check_keys(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        fields = {field.alias or name: field for name, field in cls.model_fields.items()}
+        strays = [str(key) for key in table if key not in fields][:_MOST_NAMED]
+        if strays and cls.model_config.get("extra") == "forbid":
+            raise ValueError(". ".join(unknown("key", key, fields) for key in strays))
+        for key, value in table.items():
+            # Pydantic would take it for 1 or 0.
+            if isinstance(value, bool) and key in fields and _is_number(fields[key].annotation):
+                raise ValueError(f"{key} should be a number")
         return table
+
+
+def _is_number(annotation: Any) -> bool:
+    return annotation in (int, float) or any(map(_is_number, get_args(annotation)))
 
 
 def unknown(what: str, name: str, valid: Iterable[str]) -> str:

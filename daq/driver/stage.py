@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from pydantic import Field, model_validator
 
-from daq.driver.analyzer import Driver, Options
+from daq.driver.analyzer import Driver
+from daq.driver.options import Options
 
 
 class StageOptions(Options):

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 Errand = Callable[[Monitor], list[Alarm]]
 
 # References and alarms are saved as they change; this is for the evidence gathered between.
-_SAVE_EVERY_S = 300.0
+_SAVE_EVERY_S = 120.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -76,11 +76,11 @@ class Analyst:
         alarms = list(result.assessment.alarms) if result else []
         errors = [self._run(errand, alarms) for errand in harvest.errands]
 
-        saved, watch, now = None, None, time.monotonic()
+        saved, now = None, time.monotonic()
         changed = alarms or monitor.revision != self._saved_revision
         if changed or harvest.save or now >= self._save_at:
             try:
-                saved, watch = monitor.save(), self.watch()
+                saved = monitor.save()
             except Exception:
                 log.exception("%s: the monitor's state cannot be saved", record.detector)
             self._saved_revision = monitor.revision
@@ -97,7 +97,7 @@ class Analyst:
             alarm_messages=[messages.alarm_message(record.detector, alarm) for alarm in alarms],
             monitor=saved,
         )
-        return Outcome(record, result, errors, watch)
+        return Outcome(record, result, errors, self.watch() if saved or errors else None)
 
     def _analyse(self, harvest: Harvest, stream: str) -> Result | None:
         if harvest.window is None or harvest.record.stretch is None:

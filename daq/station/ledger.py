@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from daq.config.store import StoreConfig
+from daq.spectrum import Slice
 from daq.station.outbox import UNSTORED
 from daq.store import Store, StoreError
 from daq.store.records import Lane, Parcel, Record, Resume
@@ -151,7 +152,7 @@ def _merged(earlier: Record, later: Record) -> Record:
         before = first.counts if earlier.stabilized is None else earlier.stabilized
         after = second.counts if later.stabilized is None else later.stabilized
         stabilized = (before + after).astype(float)
-    sums = {}
+    sums: dict[int, Slice] = {}
     for part in unanalysed:
         channels = len(part.counts)
         sums[channels] = sums[channels].followed_by(part) if channels in sums else part

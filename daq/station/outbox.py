@@ -125,7 +125,8 @@ class Outbox:
 
     def confirm(self) -> None:
         if self._reaching is not None:
-            queue, queue.delivered = self._reaching
+            queue, reached = self._reaching
+            queue.delivered = reached
         self._in_flight, self._reaching = [], None
         self._moved.set()
 

@@ -1,0 +1,90 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from daq.config import Config, load
+from daq.errors import InputError
+from tests.needs import ROOT
+
+SIM = '[detectors.a]\ndriver = "sim"\n'
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text, encoding="utf-8"):
+        (tmp_path / "lab.toml").write_bytes(text.encode(encoding))
+        return tmp_path / "lab.toml"
+
+    return save
+
+
+def test_a_driver_is_all_that_is_required(saved):
+    config = load(saved(SIM))
+    assert config.mqtt.embedded
+    assert (config.detectors["a"].interval_s, config.detectors["a"].window_polls) == (5, 60)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (SIM + "intervall_s = 1", "detectors.a: unknown key 'intervall_s'; the nearest is 'interval_s'"),
+        (SIM + "device.chanels = 512", "detectors.a.device: unknown key 'chanels'; the nearest is 'channels'"),
+        (SIM + "lines.cs.chanel = 5", "detectors.a.lines.cs: unknown key 'chanel'; the nearest is 'channel'"),
+        (SIM + "[mqqt]", "unknown key 'mqqt'; the nearest is 'mqtt'"),
+        (SIM + "poll_s = 0", "detectors.a.poll_s: should be greater than"),
+        (SIM + "poll_s = nan", "detectors.a.poll_s: should be"),
+        (SIM + "poll_s = true", "detectors.a: poll_s should be a number"),
+        (SIM + "device.channels = 131073", "131072"),
+        (SIM + "[mqtt]\nport = 70000", "mqtt.port"),
+        (SIM + SIM, "not valid TOML"),
+        ('[detectors."a/b"]\ndriver = "sim"', "letters, digits, - and _"),
+        ('[detectors.a]\ndriver = "simm"', "'sim'"),
+        ('[detectors.a]\ndriver = "replay"', "needs an address"),
+        ("", "detectors: is required"),
+        ("a = " + "[" * 5000, "not valid TOML"),
+        pytest.param("#" * (8 * 2**20 + 1), "8 MB", id="too large"),
+        pytest.param("".join(f"detectors.d{n}.driver='sim'\n" for n in range(10_001)), "10,000", id="too many"),
+    ],
+)  # fmt: skip
+def test_a_mistake_is_named_with_its_file_and_key(saved, text, expected):
+    with pytest.raises(InputError, match=r"lab\.toml: .*" + re.escape(expected)):
+        load(saved(text))
+
+
+def test_a_password_in_the_file_is_refused_and_not_repeated(saved):
+    with pytest.raises(InputError, match="password_") as refusal:
+        load(saved(SIM + '[mqtt]\nusername = "u"\npassword = "hunter2"'))
+    assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+def test_a_file_from_another_editor_means_the_same(saved, encoding, line_end):
+    assert load(saved(SIM.replace("\n", line_end), encoding)) == load(saved(SIM))
+
+
+def test_paths_are_relative_to_the_file(saved, tmp_path):
+    (tmp_path / "secret").write_text("hunter2\n")
+    tables = '[station]\ndata_dir = "data"\n[mqtt]\nusername = "u"\npassword_file = "secret"'
+    config = load(saved(SIM + tables))
+    assert (config.station.data_dir, config.mqtt.password()) == (tmp_path / "data", "hunter2")
+
+
+def test_systemd_s_state_directory_is_the_default(saved, monkeypatch):
+    monkeypatch.setenv("STATE_DIRECTORY", "/var/lib/mca-daq")
+    assert load(saved(SIM)).station.data_dir == Path("/var/lib/mca-daq")
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "config").glob("*.toml")), ids=lambda p: p.name)
+def test_each_example_is_valid(path):
+    config = load(path)
+    assert config.make_drivers(config.detectors).keys() == config.detectors.keys()
+
+
+def test_the_manual_names_every_key():
+    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    schema = Config.model_json_schema()
+    tables = [schema, *schema["$defs"].values()]
+    keys = {key for table in tables for key in table.get("properties", ())}
+    assert {key for key in keys if not re.search(rf"[`.\[]{key}\b", manual)} == set()
