@@ -17,6 +17,7 @@ from daq.spectrum import iso_time
 RESULT = "result.json"
 SAMPLE_FILES = ("points.csv", "report.pdf", "report.png", RESULT)
 """The result comes last, so that a folder that has it has everything."""
+SUMMARY_FILES = ("summary.csv", "summary.pdf", "summary.png", "summary.json")
 
 _SPECTRA = "spectra"
 _LONGEST_NAME = 255

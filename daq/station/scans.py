@@ -33,7 +33,6 @@ log = logging.getLogger(__name__)
 
 _MOST_ROWS = 50
 _PATIENCE_S = 20.0  # for a detector to come back, beyond its own time-out
-SUMMARY_FILES = ("summary.csv", "summary.pdf", "summary.png", "summary.json")
 
 
 class Host(Protocol):
@@ -49,7 +48,7 @@ class Host(Protocol):
 
     def scanning(self, name: str, /) -> AbstractAsyncContextManager[object]: ...
 
-    async def locate(self, name: str, line: str | None, /) -> Peak | None: ...
+    async def locate(self, name: str, line: str, /) -> Peak | None: ...
 
     async def exchange(
         self, topic: str, payload: bytes, reply_topic: str, accept: Callable[[bytes], bool], /
@@ -115,7 +114,7 @@ class Scans:
     def document(self, scan: str, sample: str | None, name: str) -> Path:
         """A file of a sample's latest scan, or with no sample of the latest batch's summary."""
         folder = self._folder(scan)
-        names = SUMMARY_FILES if sample is None else archive.SAMPLE_FILES
+        names = archive.SUMMARY_FILES if sample is None else archive.SAMPLE_FILES
         if name not in names:
             raise InputError(unknown("document", name, list(names)))
         if sample is None:

@@ -5,8 +5,9 @@ import math
 
 from daq.driver import Bench, Stage, StageInfo
 from daq.errors import InputError
-from daq_drivers.sim import SimDriver
 
+
+from ..sim import SimDriver
 from .sample import SimStageOptions, draw
 
 _STEPS_A_MOVE = 2
