@@ -115,6 +115,7 @@ class Detector:
             timeout_s=self.config.timeout_s,
             cursor=self._first_cursor,
             phase_s=self.config.period_s * group / groups,
+            wall_clock=time.time,
         )
         self._first_cursor = None
         self._polling = poller, asyncio.create_task(poller.run(), name=f"poll {self.name}")

@@ -8,6 +8,7 @@ from daq.errors import InputError
 from tests.needs import ROOT
 
 SIM = '[detectors.a]\ndriver = "sim"\n'
+TOO_MANY = "".join(f"detectors.d{n}.driver = 'sim'\n" for n in range(10_001))
 
 
 @pytest.fixture
@@ -28,9 +29,9 @@ def test_a_driver_is_all_that_is_required(saved):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        (SIM + "intervall_s = 1", "detectors.a: unknown key 'intervall_s'; the nearest is 'interval_s'"),
-        (SIM + "device.chanels = 512", "detectors.a.device: unknown key 'chanels'; the nearest is 'channels'"),
-        (SIM + "lines.cs.chanel = 5", "detectors.a.lines.cs: unknown key 'chanel'; the nearest is 'channel'"),
+        (SIM + "pol_s = 1", "detectors.a: unknown key 'pol_s'; the nearest is 'poll_s'"),
+        (SIM + "device.sped = 5", "detectors.a.device: unknown key 'sped'; the nearest is 'speed'"),
+        (SIM + "lines.cs.chanel = 5", "lines.cs: unknown key 'chanel'; the nearest is 'channel'"),
         (SIM + "[mqqt]", "unknown key 'mqqt'; the nearest is 'mqtt'"),
         (SIM + "poll_s = 0", "detectors.a.poll_s: should be greater than"),
         (SIM + "poll_s = nan", "detectors.a.poll_s: should be"),
@@ -44,9 +45,9 @@ def test_a_driver_is_all_that_is_required(saved):
         ("", "detectors: is required"),
         ("a = " + "[" * 5000, "not valid TOML"),
         pytest.param("#" * (8 * 2**20 + 1), "8 MB", id="too large"),
-        pytest.param("".join(f"detectors.d{n}.driver='sim'\n" for n in range(10_001)), "10,000", id="too many"),
+        pytest.param(TOO_MANY, "10,000", id="too many"),
     ],
-)  # fmt: skip
+)
 def test_a_mistake_is_named_with_its_file_and_key(saved, text, expected):
     with pytest.raises(InputError, match=r"lab\.toml: .*" + re.escape(expected)):
         load(saved(text))

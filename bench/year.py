@@ -1,0 +1,116 @@
+"""A year of one detector through the real station, on simulated time: python -m bench.year
+
+The broker is away for the third month.
+"""
+
+import argparse
+import asyncio
+import json
+import tempfile
+import time
+from pathlib import Path
+from unittest.mock import patch
+
+import psutil
+
+from bench.station import detectors, verdict
+from daq.config import load
+from daq.station import upkeep
+from daq.station.station import Station
+from daq.store import Archive
+from tests.lab import write_config
+
+DAY_S = 86_400
+INTERVAL_S = 600
+DEVICE = 'sources = { Cs-137 = 30000 }\ndrift = [{ kind = "daily", percent = 0.2 }]'
+
+
+class LeapingLoop(asyncio.SelectorEventLoop):
+    """Leaps to its next timer instead of waiting, and so runs a thread's work at once."""
+
+    def __init__(self):
+        super().__init__()
+        self._now_s = 0.0
+        self._clock_resolution = 1e-6
+        select = self._selector.select
+
+        def leap(timeout_s):
+            self._now_s += timeout_s
+            return select(0)
+
+        self._selector.select = leap
+
+    def time(self):
+        return self._now_s
+
+    def run_in_executor(self, executor, function, *arguments):
+        done = self.create_future()
+        done.set_result(function(*arguments))
+        return done
+
+
+async def receive(outbox, seqs):
+    """Stands in for the broker. `seqs` counts the results, and those out of order."""
+    loop = asyncio.get_running_loop()
+    while True:
+        if 60 * DAY_S <= loop.time() < 88 * DAY_S:
+            await asyncio.sleep(DAY_S)
+            continue
+        for message in await outbox.next_batch():
+            if message.topic.endswith("/peaks"):
+                seqs["results"] += 1
+                seqs["out of order"] += json.loads(message.payload)["seq"] != seqs["results"]
+        outbox.confirm()
+
+
+async def live(folder, days):
+    tables = detectors(1, DEVICE, poll_s=INTERVAL_S, interval_s=INTERVAL_S)
+    station, process = Station(load(write_config(folder, 1, tables))), psutil.Process()
+    await station.start()
+    seqs, samples = {"results": 0, "out of order": 0}, []
+    broker = asyncio.create_task(receive(station.outbox, seqs))
+    print("| day | memory | threads | file descriptors | store |")
+    for quarter in range(1, 5):
+        await asyncio.sleep(days * DAY_S / 4)
+        samples.append((process.memory_info().rss / 1e6, process.num_threads(), process.num_fds()))
+        store_mb = sum(file.stat().st_size for file in (folder / "data").iterdir()) / 1e6
+        print(
+            "| {:.0f} | {:.1f} MB | {} | {} | {:.0f} MB |".format(
+                quarter * days / 4, *samples[-1], store_mb
+            )
+        )
+    await station.stop()
+    await station.outbox.drain()
+    broker.cancel()
+    await station.close()
+
+    archive, drawn = Archive(folder / "data"), station.detectors["d0"].driver.simulator.total
+    print(f"{seqs['results']:,} results, {drawn.sum():,} counts, {drawn.max():,} in one channel")
+    return {
+        "memory grows by under 1 % after the first half": samples[3][0] < 1.01 * samples[1][0],
+        "threads and file descriptors stay flat": samples[3][1:] == samples[1][1:],
+        "a channel passes 32 bits": drawn.max() > 2**32,
+        "the stored sum is exact": (archive.spectrum("d0").spectrum.counts == drawn).all(),
+        "every result arrives, in order": not seqs["out of order"]
+        and seqs["results"] == station.health.results >= days * DAY_S // INTERVAL_S,
+        "no alarm": not archive.alarms(),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--days", type=int, default=365)
+    days, epoch = parser.parse_args().days, time.time()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        asyncio.Runner(loop_factory=LeapingLoop) as runner,
+    ):
+        clock = runner.get_loop().time
+        chores = dict.fromkeys(("_BEAT_S", "_REVIEW_S", "_THIN_EVERY_S"), INTERVAL_S)
+        with patch("time.time", lambda: epoch + clock()), patch.multiple(upkeep, **chores):
+            targets = runner.run(live(Path(folder), days))
+    verdict(targets)
+
+
+if __name__ == "__main__":
+    main()
