@@ -62,3 +62,5 @@ class Assessment:
     """What was at channel x is now at `zero_channel + gain * (x - zero_channel) + offset`."""
     gain_err: float | None
     offset: float | None
+    offset_err: float | None = None
+    """None while the spectrum has too little structure to tell an offset from a gain."""

@@ -1,0 +1,143 @@
+"""The alarms that need no line: no counts, dead time and count rate."""
+
+import math
+from dataclasses import dataclass, field
+
+from daq.config.monitor import AlarmsConfig
+from daq.monitor.sequential import Levels
+from daq.monitor.tally import Tally
+from daq.monitor.values import ALARM, CLEAR, WARNING
+from daq.monitor.words import level, moment
+
+_SILENCE_LOG_ODDS = 30.0
+_FIRST_COUNT_S = 10.0
+_REMEMBERED_COUNTS = 100.0
+_STRAY_CPS, _STRAY_SHARE = 0.5, 0.01
+"""A dead detector may still pick up this rate, or this share of its usual one if that is less."""
+_CLOCK_TICK_S = 0.05
+# The distance from a limit at which a value counts as fully inside, as a share of the limit.
+_RATE_BAND, _DEAD_BAND = 0.125, 0.25
+
+
+def outage(elapsed_s: float, limits: AlarmsConfig) -> int:
+    return ALARM if elapsed_s >= limits.outage_alarm_s else WARNING
+
+
+@dataclass(slots=True)
+class Silence:
+    """Whether the counts have stopped, judged against the rate that came before."""
+
+    silent: bool = False
+    evidence: float = 0.0
+    since: float = 0.0
+    elapsed_s: float = 0.0
+    recent_counts: float = 0.0
+    recent_s: float = 0.0
+
+    @property
+    def suspected(self) -> bool:
+        return self.silent or self.evidence > 0
+
+    @property
+    def usual_cps(self) -> float:
+        return self.recent_counts / self.recent_s if self.recent_s else 0.0
+
+    def add(self, counts: float, live_s: float, real_s: float, time: float) -> None:
+        usual = self.usual_cps
+        stray = min(_STRAY_CPS, _STRAY_SHARE * usual) * live_s
+        if not self.suspected:
+            self.since, self.elapsed_s = time - real_s, 0.0
+        self.elapsed_s += real_s
+        if self.silent:
+            step = _SILENCE_LOG_ODDS * (counts - 10 * stray) / (5 if usual else 1)
+        elif counts:
+            step = 19 * stray - 3 * counts if usual else -math.inf  # 20 times stray against stray
+        else:
+            step = live_s * (usual or _SILENCE_LOG_ODDS / _FIRST_COUNT_S)
+        self.evidence = max(self.evidence + step, 0.0)
+        if self.evidence >= _SILENCE_LOG_ODDS:
+            self.silent, self.evidence = not self.silent, 0.0
+            if not self.silent:
+                self.recent_counts = self.recent_s = 0.0
+                self.elapsed_s = real_s
+        if counts and not self.suspected:
+            kept = min(_REMEMBERED_COUNTS / max(self.recent_counts, 1.0), 1.0)
+            self.recent_counts = kept * self.recent_counts + counts
+            self.recent_s = kept * self.recent_s + self.elapsed_s * live_s / real_s
+
+
+@dataclass(slots=True)
+class Health:
+    silence: Silence = field(default_factory=Silence)
+    dead: Levels = field(default_factory=Levels.new)
+    low: Levels = field(default_factory=Levels.new)
+    high: Levels = field(default_factory=Levels.new)
+    dead_percent: float = 0.0
+    rate_cps: float = 0.0
+
+    def add(self, stretch: Tally, above_noise: float, time: float, limits: AlarmsConfig) -> None:
+        live_s, real_s = stretch.live_s, stretch.real_s
+        self.silence.add(above_noise, live_s, real_s, time)
+
+        dead = min(max(1 - live_s / real_s, 0.0), 1.0)
+        self.dead_percent = 100 * dead
+        if self.dead_percent > limits.dead_warn_percent or not self.dead.quiet:
+            variance = dead * (1 - dead) / max(stretch.total, 1.0) + _CLOCK_TICK_S**2 / real_s
+            for test, limit in (
+                (self.dead.warning, limits.dead_warn_percent / 100),
+                (self.dead.alarm, limits.dead_alarm_percent / 100),
+            ):
+                band = _DEAD_BAND * limit
+                test.add(1 + (dead - limit) / band, math.sqrt(variance) / band, time, 0, math.inf)
+
+        if live_s <= 0 or self.silence.silent:
+            return
+        self.rate_cps = stretch.total / live_s
+        for test, sign, cps in (
+            (self.low.warning, -1, limits.rate_low_warn_cps),
+            (self.low.alarm, -1, limits.rate_low_alarm_cps),
+            (self.high.warning, 1, limits.rate_high_warn_cps),
+            (self.high.alarm, 1, limits.rate_high_alarm_cps),
+        ):
+            if cps is None:
+                test.restart(False)
+                continue
+            band = _RATE_BAND * cps
+            value = 1 + sign * (self.rate_cps - cps) / band
+            test.add(value, math.sqrt(cps / live_s) / band, time, 0, math.inf)
+
+    def silence_severity(self, limits: AlarmsConfig) -> int:
+        return outage(self.silence.elapsed_s, limits) if self.silence.silent else CLEAR
+
+    def silence_message(self) -> str:
+        silence = self.silence
+        if not silence.silent:
+            return f"counting again, at {self.rate_cps:.4g} counts/s"
+        before = f", after {silence.usual_cps:.4g} counts/s" if silence.usual_cps else ""
+        return (
+            f"no counts above the noise since {moment(silence.since)}{before}, though the "
+            "analyzer's clock runs; check the high voltage and the signal cable"
+        )
+
+    def dead_message(self, limits: AlarmsConfig) -> str:
+        if not (severity := self.dead.severity):
+            return f"the dead time is back within its limits, at {self.dead_percent:.1f} %"
+        limit = limits.dead_alarm_percent if severity == ALARM else limits.dead_warn_percent
+        return (
+            f"the dead time is {self.dead_percent:.1f} % ({level(severity)} limit {limit:g} %), "
+            f"since {moment(self.dead.since)}"
+        )
+
+    def rate_message(self, limits: AlarmsConfig) -> str:
+        if self.high.severity > self.low.severity:
+            side, word = self.high, "above"
+            cps = limits.rate_high_warn_cps, limits.rate_high_alarm_cps
+        elif self.low.severity:
+            side, word = self.low, "below"
+            cps = limits.rate_low_warn_cps, limits.rate_low_alarm_cps
+        else:
+            return f"the rate is back within its limits, at {self.rate_cps:.4g} counts/s"
+        return (
+            f"the rate is {self.rate_cps:.5g} counts/s, {word} the {level(side.severity)} limit "
+            f"of {cps[side.severity - 1]:g}, since {moment(side.since)}"
+        )

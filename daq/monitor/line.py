@@ -1,0 +1,327 @@
+"""One line: gather its counts, fit it, and test its position and width against the reference."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+from daq.analysis import LineShape, Peak, fit_line, learn_shape
+from daq.analysis.rebin import Warp
+from daq.config.monitor import LineConfig, MonitorConfig
+from daq.monitor.sequential import PRECISE, Baseline, Levels
+from daq.monitor.tally import Tally
+
+WARN_FWHM = 0.1
+"""The default warning limit, in widths of the line. The alarm limit is twice that."""
+
+# Significances: that a fit is tried at, that it must reach, and that measures a width too.
+_WORTH_A_FIT, _SEEN, _WIDTH_MEASURABLE = 5.5, 3.5, 15.0
+_MISSED = 16.0
+"""A line is lost when it should have had this significance, and no fit finds it."""
+_MOST_PATIENCE = 4.0
+_NEAR_FWHM, _FAR_FWHM = 0.6, 1.5
+
+
+@dataclass(slots=True)
+class Track:
+    """All that is known of a line that has been found."""
+
+    shape: LineShape
+    position: Baseline
+    log_fwhm: Baseline
+    anchor: float
+    """Where the line is now, at the reference gain."""
+    home: float
+    """Where it was in the reference spectrum."""
+    width: float
+    """Its FWHM now, at the reference gain."""
+    last: Peak
+    area_per_count: float
+    area_per_s: float
+    counts_per_s: float
+    information: float
+    """The square of its significance, for each count in the spectrum."""
+    misfit: float
+    """The excess of chi-square per degree of freedom that its shape leaves, per count of area."""
+    calm_time: float
+    calm_percent: float = 0.0
+    """When it was last seen near the reference, and its drift then."""
+    readings: int = 1
+    widths: int = 1
+    fwhm_err: float = 0.0
+    growth_percent: float = 0.0
+    lost_since: float | None = None
+    lost_s: float = 0.0
+    up: Levels = field(default_factory=Levels.new)
+    down: Levels = field(default_factory=Levels.new)
+    wider: Levels = field(default_factory=Levels.new)
+
+
+class Line:
+    def __init__(self, name: str, given: LineConfig, config: MonitorConfig, track: Track) -> None:
+        self.name, self.given, self.track = name, given, track
+        self._zero, self._alarms = config.zero_channel, config.alarms
+        self._width_limits = (
+            math.log1p(config.alarms.resolution_warn_percent / 100),
+            math.log1p(config.alarms.resolution_alarm_percent / 100),
+        )
+        self.drift_percent = self.drift_percent_err = 0.0
+        self.missed: Tally | None = None
+        """The counts in which the last update failed to find the line, for good."""
+        self._patience = 1.0
+        self.forget_gathered()
+        self._set_limits()
+
+    @classmethod
+    def found(
+        cls,
+        name: str,
+        given: LineConfig,
+        config: MonitorConfig,
+        tally: Tally,
+        near: Peak,
+        warp: Warp,
+        time: float,
+    ) -> "Line | None":
+        """Take the reference from these counts. They give the first reading too."""
+        shape = learn_shape(tally.counts, near.position, near.fwhm)
+        peak = fit_line(tally.counts, near.position, near.fwhm, shape)
+        if not _is_sound(peak) or peak is None or abs(peak.position - near.position) > near.fwhm:
+            return None
+        if peak.position <= config.zero_channel + peak.fwhm / 2 or not peak.fwhm_err > 0:
+            return None
+        anchor = warp.undo(peak.position)
+        track = Track(
+            shape,
+            Baseline(peak.position, peak.position_err),
+            Baseline(math.log(peak.fwhm), peak.fwhm_err / peak.fwhm),
+            anchor,
+            anchor,
+            peak.fwhm / warp.gain,
+            peak,
+            *_strength(peak, tally),
+            misfit=max(peak.chi2_ndf - 1, 0.0) / peak.area,
+            calm_time=time,
+            fwhm_err=peak.fwhm_err,
+        )
+        line = cls(name, given, config, track)
+        line.take_given()
+        track.position.closed |= track.position.err <= PRECISE * line._limits[0]
+        track.log_fwhm.closed |= track.log_fwhm.err <= PRECISE * line._width_limits[0]
+        if given.reference_channel:
+            line._test_position(peak, 0.0, time)
+        else:
+            line.drift_percent_err = peak.position_err * line._percent_per_channel
+        if given.reference_fwhm:
+            line._test_width(peak, 0.0, time, False)
+        return line
+
+    def take_given(self) -> None:
+        """Use the reference values that the configuration states."""
+        if self.given.reference_channel:
+            self.track.position = Baseline(self.given.reference_channel, 0.0, closed=True)
+        if self.given.reference_fwhm:
+            self.track.log_fwhm = Baseline(math.log(self.given.reference_fwhm), 0.0, closed=True)
+        self._set_limits()
+
+    def _set_limits(self) -> None:
+        self.reference_fwhm = math.exp(self.track.log_fwhm.value)
+        self._percent_per_channel = 100 / max(self.track.position.value - self._zero, 1.0)
+        # What the line states overrides what the detector states, and that the default.
+        warn, alarm = self.given.warn_percent, self.given.alarm_percent
+        general_warn, general_alarm = self._alarms.warn_percent, self._alarms.alarm_percent
+        if warn and not alarm:
+            alarm = general_alarm if general_alarm and general_alarm >= warn else None
+        elif alarm and not warn:
+            warn = general_warn if general_warn and general_warn <= alarm else None
+        elif not warn:
+            warn, alarm = general_warn, general_alarm
+        default = WARN_FWHM * self.reference_fwhm * self._percent_per_channel
+        self.warn_percent = warn or (alarm / 2 if alarm else default)
+        self.alarm_percent = alarm or 2 * self.warn_percent
+        self._limits = (
+            self.warn_percent / self._percent_per_channel,
+            self.alarm_percent / self._percent_per_channel,
+        )
+
+    @property
+    def drift(self) -> Levels:
+        """The side on which the drift is worse."""
+        up, down = self.track.up, self.track.down
+        return up if up.severity > down.severity else down
+
+    def forget_gathered(self) -> None:
+        self._gathered: Tally | None = None
+        self._for_width: Tally | None = None
+        self._next_total = 0.0
+
+    def gather(self, stretch: Tally) -> None:
+        self._gathered = stretch.added_to(self._gathered)
+        if self.track.lost_since is not None:
+            self.track.lost_s += stretch.real_s
+
+    def measure(self, warp: Warp, time: float, peaks: list[Peak], learning: bool) -> Peak | None:
+        """A reading, if the gathered counts are enough for one."""
+        track, tally, self.missed = self.track, self._gathered, None
+        if tally is None:
+            return None
+        significance = math.sqrt(track.information * tally.total)
+        place, width = warp.apply(track.anchor), warp.gain * track.width
+        if significance < _WORTH_A_FIT or (
+            tally.total < self._next_total
+            and not any(abs(peak.position - place) < _NEAR_FWHM * width for peak in peaks)
+        ):
+            return None
+        due = min(track.area_per_count * tally.total, track.area_per_s * tally.live_s or math.inf)
+        strong = significance >= _WIDTH_MEASURABLE
+        peak = self._fit(tally, place, width, due, free=True) if strong else None
+        strong = peak is not None and peak.significance >= 0.6 * _WIDTH_MEASURABLE
+        if not strong:
+            peak = self._fit(tally, place, width, due, free=False)
+        if peak is None and abs(track.anchor - track.home) > _NEAR_FWHM * track.width:
+            peak = self._fit(tally, warp.apply(track.home), width, due, free=False)
+        if peak is None:
+            self._miss(tally, place, width, due)
+            return None
+        self._gathered, self._next_total, self._patience = None, 0.0, 1.0
+        return self._read(peak, tally, strong, warp, time, learning)
+
+    def _fit(self, tally: Tally, place: float, width: float, due: float, free: bool) -> Peak | None:
+        if not 0 < place < len(tally.counts) - 1:
+            return None
+        peak = fit_line(tally.counts, place, width, self.track.shape, fixed_width=not free)
+        if peak is None or not _is_sound(peak) or not 0.4 * width < peak.fwhm < 4 * width:
+            return None
+        if peak.significance < _WORTH_A_FIT and (self.track.lost_since or self._next_total):
+            return None  # noise gets there if it is asked often enough
+        # A much weaker peak a little way off is another line, which this one used to hide.
+        reach = _FAR_FWHM if 0.5 * due < peak.area else _NEAR_FWHM
+        return peak if abs(peak.position - place) < reach * width else None
+
+    def _miss(self, tally: Tally, place: float, width: float, due: float) -> None:
+        there = tally.counts[max(int(place - width), 0) : max(int(place + width) + 2, 0)].sum()
+        self._next_total = 1.3 * tally.total
+        if due >= self._patience * _MISSED * math.sqrt(1.5 * there + 4):
+            # It may only have grown weak, so look harder each time.
+            self._patience = min(self._patience * math.sqrt(2), _MOST_PATIENCE)
+            self.missed = tally
+            self.forget_gathered()
+
+    def _read(
+        self, peak: Peak, tally: Tally, strong: bool, warp: Warp, time: float, learning: bool
+    ) -> Peak:
+        track = self.track
+        doubt = self._doubt(peak)
+        # Counts from before and after a move make a wider peak, which is no loss of resolution.
+        moved = abs(peak.position - track.last.position)
+        noise = math.hypot(peak.position_err, track.last.position_err)
+        steady = moved < 0.1 * peak.fwhm + 3 * noise
+
+        self._test_position(peak, doubt, time)
+        if not track.position.closed and learning and not doubt:
+            quiet = track.up.quiet and track.down.quiet
+            if self.drift.severity:
+                track.position.drop_offers()
+            else:
+                track.position.offer(peak.position, peak.position_err, quiet, self._limits[0])
+            self._set_limits()
+
+        track.readings += 1
+        err = peak.position_err * math.hypot(1, doubt)
+        follow = _trust(err / peak.fwhm, 0.01, track.readings)
+        if moved > 4 * noise and not doubt:
+            follow = max(follow, 0.5)
+        track.anchor += follow * (warp.undo(peak.position) - track.anchor)
+        if not track.position.closed:
+            track.home = track.anchor
+        weight = min(max((peak.significance / 20) ** 2, 0.15, 1 / track.readings), 1.0)
+        per_count, per_s, rate, information = _strength(peak, tally)
+        track.area_per_count += weight * (per_count - track.area_per_count)
+        track.area_per_s += weight * (per_s - track.area_per_s)
+        track.information += weight * (information - track.information)
+        track.counts_per_s = rate
+        track.last, track.lost_since, track.lost_s = peak, None, 0.0
+
+        wide = peak if strong else self._gather_width(tally, warp) if steady else None
+        if strong or not steady:
+            self._for_width = None
+        if wide is not None and steady:
+            self._test_width(wide, doubt if strong else self._doubt(wide), time, learning)
+            track.widths += 1
+            follow = _trust(wide.fwhm_err / wide.fwhm, 0.02, track.widths)
+            if abs(wide.fwhm - warp.gain * track.width) > 3 * wide.fwhm_err:
+                follow = max(follow, 0.5)
+            track.width += follow * (wide.fwhm / warp.gain - track.width)
+            track.fwhm_err = wide.fwhm_err
+        return peak if strong else replace(peak, fwhm_err=track.fwhm_err)
+
+    def _gather_width(self, tally: Tally, warp: Warp) -> Peak | None:
+        """A width takes several times the counts that a position does."""
+        self._for_width = tally = tally.added_to(self._for_width)
+        if self.track.information * tally.total < _WIDTH_MEASURABLE**2:
+            return None
+        self._for_width = None
+        place, width = warp.apply(self.track.anchor), warp.gain * self.track.width
+        return self._fit(tally, place, width, 0.0, free=True)
+
+    def _doubt(self, peak: Peak) -> float:
+        """The misfit beyond noise and the line's usual one, in standard deviations.
+
+        Whatever spoils a fit by so much can move its results by about as many of their errors.
+        """
+        if peak.chi2_ndf <= 1:
+            return 0.0
+        shape = self.track.shape
+        freedom = max((shape.below + shape.above) * peak.fwhm - 5, 3.0)
+        usual = 1 + 4 * math.sqrt(2 / freedom) + 2 * self.track.misfit * peak.area
+        return math.sqrt(freedom * max(peak.chi2_ndf - usual, 0.0))
+
+    def _test_position(self, peak: Peak, doubt: float, time: float) -> None:
+        track, reference = self.track, self.track.position
+        drift, err = peak.position - reference.value, peak.position_err
+        self.drift_percent = drift * self._percent_per_channel
+        self.drift_percent_err = math.hypot(err, reference.err) * self._percent_per_channel
+        calm = track.up.quiet and track.down.quiet
+        if not calm or abs(drift) > self._limits[0]:
+            margin = reference.margin(self._limits[0]) + min(2 * doubt * err, peak.fwhm)
+            # A faint peak may be a fluctuation, however far off it lies.
+            most = peak.significance**2 / 2
+            track.up.add(drift, err, self._limits, time, margin, most)
+            track.down.add(-drift, err, self._limits, time, margin, most)
+        if calm and abs(drift) < self._limits[0] / 2:
+            track.calm_time, track.calm_percent = time, self.drift_percent
+
+    def _test_width(self, peak: Peak, doubt: float, time: float, learning: bool) -> None:
+        track, reference = self.track, self.track.log_fwhm
+        # A higher gain widens a line in channels. A lower one need not narrow it: noise stays.
+        gain = max((peak.position - self._zero) * self._percent_per_channel / 100, 1.0)
+        value, err = math.log(peak.fwhm / gain), max(peak.fwhm_err / peak.fwhm, 1e-6)
+        growth, limits = value - reference.value, self._width_limits
+        track.growth_percent = 100 * math.expm1(growth)
+        margin = reference.margin(limits[0]) + doubt * err
+        track.wider.add(growth, err, limits, time, margin, peak.significance**2 / 8)
+        if not reference.closed and learning and not doubt:
+            if track.wider.severity or self.drift.severity:
+                reference.drop_offers()
+            else:
+                reference.offer(value, err, track.wider.quiet, limits[0])
+            self._set_limits()
+
+
+def _is_sound(peak: Peak | None) -> bool:
+    return (
+        peak is not None
+        and peak.significance >= _SEEN
+        and peak.area > 0
+        and 0 < peak.position_err < peak.fwhm
+    )
+
+
+def _strength(peak: Peak, tally: Tally) -> tuple[float, float, float, float]:
+    per_s = 1 / tally.live_s if tally.live_s > 0 else 0.0
+    # In a peak with no background, few counts are very significant but say little of its place.
+    information = min(peak.significance**2, 2 * peak.area) / tally.total
+    return peak.area / tally.total, peak.area * per_s, tally.total * per_s, information
+
+
+def _trust(err: float, enough: float, readings: int) -> float:
+    """The weight of a reading in a running mean that needs to be no better than `enough`."""
+    return max(min(enough / max(err, 1e-9), 1.0) ** 2, 1 / readings, 0.02)
