@@ -88,6 +88,8 @@ class Archive:
     ) -> list[Period]:
         """The sums over `rows` equal steps, oldest first, without the empty ones. They all have
         the channel count of the newest."""
+        if not 0 < until - since < math.inf:
+            raise InputError("the period must be finite, and end after it starts")
         sums, step_s = Sums(), (until - since) / max(rows, 1)
         with self._reading() as db:
             for part in _sums(db, detector, since, until):
@@ -162,7 +164,7 @@ class Archive:
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[sqlite3.Connection]:
-        with database.diagnosing(self.path):
+        with database.diagnosing(self.path), database.decoding(self.path):
             if self.path.exists():
                 with contextlib.closing(database.open_to_read(self.path)) as db:
                     db.execute("BEGIN")

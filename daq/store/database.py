@@ -2,12 +2,16 @@
 
 import contextlib
 import itertools
+import re
 import sqlite3
+import struct
 import time
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from daq.errors import OperationError
 
@@ -78,6 +82,7 @@ MIGRATIONS = [
 
 _CHECKED_UP_TO_BYTES = 64 << 20
 _MAX_PARAMETERS = 30_000
+_ALTERED = re.compile("no such (table|column|index)|has no column|values were supplied|ON CONFLICT")
 
 
 class StoreError(OperationError):
@@ -97,11 +102,30 @@ def diagnosing(path: Path) -> Iterator[None]:
         code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
         if isinstance(error, sqlite3.ProgrammingError | sqlite3.IntegrityError):
             raise
-        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or "no such" in str(error):
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or _ALTERED.search(str(error)):
             raise DamageError(f"the store {path} is damaged: {error}") from error
         raise StoreError(f"cannot use the store {path}: {error}") from error
+    except UnicodeDecodeError as error:  # SQLite quoted a spoilt schema
+        raise DamageError(f"the store {path} is damaged: its schema cannot be read") from error
     except OSError as error:
         raise StoreError(f"cannot use the store {path}: {error.strerror}") from error
+
+
+@contextlib.contextmanager
+def decoding(path: Path) -> Iterator[None]:
+    """SQLite checks its own structure only. Damage within a value shows when the value is used."""
+    try:
+        with np.errstate(invalid="ignore", over="ignore"):
+            yield
+    except (
+        ValueError,
+        TypeError,
+        LookupError,
+        OverflowError,
+        struct.error,
+        sqlite3.IntegrityError,
+    ) as error:
+        raise DamageError(f"the store {path} is damaged: a value is spoilt ({error})") from error
 
 
 def open_to_read(path: Path) -> sqlite3.Connection:

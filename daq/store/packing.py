@@ -20,10 +20,13 @@ def pack(values: Counts) -> bytes:
 
     The sign is in the lowest bit, so that small values of either sign are short.
     """
-    folded = (values << 1).astype("<i8", copy=False)
-    folded ^= values >> 63
-    width = max((int(folded.view("<u8").max(initial=0)).bit_length() + 7) // 8, 1)
-    planes = folded.view(np.uint8).reshape(-1, 8)[:, :width].T.copy()
+    largest = max(2 * int(values.max(initial=0)), -2 * int(values.min(initial=0)) - 1, 1)
+    width = (largest.bit_length() + 7) // 8
+    narrow = values.astype(f"i{np.min_scalar_type(largest).itemsize}")
+    folded = (narrow << 1) ^ (narrow >> (8 * narrow.itemsize - 1))
+    planes = np.empty((width, len(values)), np.uint8)
+    for number, plane in enumerate(planes):
+        np.right_shift(folded, 8 * number, out=plane, casting="unsafe")
     # Poisson noise has no repeats worth looking for: run lengths are smaller and faster.
     packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
     return bytes([width]) + packer.compress(planes.data) + packer.flush()
@@ -47,4 +50,6 @@ def whole_counts(fractions: NDArray[np.float64], dither: float) -> Counts:
     running = np.empty(len(fractions) + 1)
     running[0], running[1:] = dither, fractions
     np.floor(np.cumsum(running, out=running), out=running)
-    return np.diff(running).astype(np.int64)
+    whole = np.empty(len(fractions), np.int64)
+    np.subtract(running[1:], running[:-1], out=whole, casting="unsafe")
+    return whole

@@ -71,7 +71,7 @@ class Retention:
         first, time = oldest
         begun, last = self._one("SELECT id, (SELECT max(id) FROM journal) FROM folded")
         if begun >= first:
-            return int(begun)
+            return int(min(begun, last))
         # Rows from the future, after the clock was set back, must not hold up the rest.
         is_old = abs(now - time) > _JOURNAL_S
         if not is_old and last - first < _JOURNAL_RECORDS:
@@ -181,12 +181,10 @@ class Retention:
     def _merge(self, tier: int, before: float) -> bool:
         """Bring the oldest whole period of one series, if it ended before then, into this tier."""
         period_s = _ROW_S[tier]
+        due, bounds = "tier = ? AND end <= ?", (tier - 1, before // period_s * period_s)
         for table in ("spectra", "history"):
-            oldest = self._one(
-                f"SELECT series, end FROM {table} WHERE tier = ? AND end <= ? ORDER BY end LIMIT 1",
-                *(tier - 1, before // period_s * period_s),
-            )
-            if oldest is None:
+            query = f"SELECT series, end FROM {table} WHERE {due} ORDER BY end LIMIT 1"
+            if (oldest := self._one(query, *bounds)) is None:
                 continue
             series, end = oldest[0], -(-oldest[1] // period_s) * period_s
             rows = (
@@ -196,6 +194,8 @@ class Retention:
             with transaction(self._db):
                 merge = self._merge_spectra if table == "spectra" else self._merge_history
                 merge(rows, series, tier)
+                if self._one(query, *bounds) == oldest:
+                    raise LookupError(f"the indices of {table} disagree")
             return True
         return False
 

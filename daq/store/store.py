@@ -68,7 +68,7 @@ class Store:
         self.stream = secrets.token_hex(8)
 
     def resume(self, detector: str) -> Resume:
-        return self._attempt(lambda tables: states.load(tables.db, detector))
+        return self._read(lambda tables: states.load(tables.db, detector))
 
     def detectors(self) -> list[str]:
         """Every detector that ever had a record."""
@@ -87,7 +87,7 @@ class Store:
 
     def undelivered(self, lane: Lane, after: int, limit: int) -> list[Parcel]:
         """The next parcels in order. Ids are missing where retention or damage took some."""
-        return self._attempt(
+        return self._read(
             lambda tables: list(itertools.islice(outbox.read(tables.db, lane, after), limit))
         )
 
@@ -101,13 +101,11 @@ class Store:
         if self._thinned_at is not None:
             self._running_s += min(max(now - self._thinned_at, 0), HOUR_S)
         self._thinned_at = now
-        return self._attempt(
-            lambda tables: tables.retention.step(self.config, now, self._running_s, self._delivered)
-        )
+        return self._read(lambda tables: self._thin(tables, now))
 
     def close(self) -> None:
         if self._db is not None:
-            with contextlib.suppress(sqlite3.Error):
+            with contextlib.suppress(sqlite3.Error, UnicodeDecodeError):
                 self._mark(self._db, boot_id=None)
         self._release()
 
@@ -150,6 +148,16 @@ class Store:
         self._last, self._delivered = last, reached
         return parcels
 
+    def _thin(self, tables: _Tables, now: float) -> bool:
+        if not self._path.exists():
+            # SQLite would go on writing to a file that no one can open again.
+            lock = None if self._path.parent.exists() else _lock(self._path.parent)
+            if lock is not None and self._lock is not None:
+                os.close(self._lock)
+                self._lock = lock
+            raise DamageError(f"the store {self._path} was removed")
+        return tables.retention.step(self.config, now, self._running_s, self._delivered)
+
     def _write_station(
         self,
         db: sqlite3.Connection,
@@ -168,6 +176,15 @@ class Store:
         db.execute("PRAGMA synchronous = FULL")
         self._write_station(db, boot_id, self._last, self._delivered)
         db.execute("PRAGMA synchronous = NORMAL")
+
+    def _read(self, action: Callable[[_Tables], T]) -> T:
+        """For an action whose input is all from the store, so that a bad value means damage."""
+
+        def decode(tables: _Tables) -> T:
+            with database.decoding(self._path):
+                return action(tables)
+
+        return self._attempt(decode)
 
     def _attempt(self, action: Callable[[_Tables], T]) -> T:
         if self._lock is None:
@@ -190,8 +207,9 @@ class Store:
                 if self._db is None:
                     self._db = database.open_to_write(self._path)
                 if self._tables is None:
-                    self._read_station(self._db)
-                    self._tables = _Tables(self._db)
+                    with database.decoding(self._path):
+                        self._read_station(self._db)
+                        self._tables = _Tables(self._db)
                 return action(self._tables)
         except BaseException as error:
             self._tables = None

@@ -1,9 +1,9 @@
 """Which data to export, and what to say when there is none."""
 
-import difflib
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from daq.driver.options import unknown
 from daq.errors import InputError, OperationError
 from daq.spectrum import iso_time
 from daq.store import Archive
@@ -19,7 +19,7 @@ class Selection:
     def check(self, configured: Collection[str]) -> None:
         stored = self.archive.detectors()
         if self.detector not in stored and self.detector not in configured:
-            raise unknown("detector", self.detector, {*stored, *configured})
+            raise InputError(unknown("detector", self.detector, {*stored, *configured}))
         if not self.archive.path.exists():
             raise OperationError(
                 f"nothing is stored in {self.archive.path.parent}. If the daemon keeps its data "
@@ -35,10 +35,3 @@ class Selection:
             f"no {what} of {self.detector} end in that period; its data runs from "
             f"{iso_time(first)} to {iso_time(last)}, and old data is kept by the hour or the day"
         )
-
-
-def unknown(kind: str, name: str, known: Collection[str]) -> InputError:
-    if not known:
-        return InputError(f"there is no {kind} {name!r}, nor any other")
-    nearest = difflib.get_close_matches(name, known, n=5, cutoff=0)
-    return InputError(f"there is no {kind} {name!r}; try {', '.join(nearest)}")

@@ -12,7 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daq.analysis.peak import Peak
-from daq.cli.exports.selection import Selection, unknown
+from daq.cli.exports.selection import Selection
+from daq.driver.options import unknown
+from daq.errors import InputError
 from daq.spectrum import iso_time
 from daq.store import Points
 from daq.store.points import RATE, READING
@@ -39,7 +41,7 @@ def _history(selection: Selection, only: str | None) -> Rows:
     archive, detector = selection.archive, selection.detector
     names = [line.name for line in archive.lines(detector)]
     if only is not None and only not in names:
-        raise unknown(f"history of {detector} for a line", only, names)
+        raise InputError(f"the history of {detector}: {unknown('line', only, names)}")
     fields = [name for name in READING.names or () if name != "time"]
     yield "time", "line", *fields
     for name in [only] if only else names:
