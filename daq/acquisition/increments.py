@@ -14,7 +14,6 @@ _MAX_COUNT = 2**48  # leaves room for sums in 64 bits
 _MAX_TIME_S = 2**32
 _CLOCK_SLACK_S = 2.0  # some devices count whole seconds
 _CLOCK_SLACK_SHARE = 0.01
-_SHORTEST_CLOCK_WRAP_S = 86_400.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -138,7 +137,8 @@ def _difference(
     counts = totals - before
     step_s = _clock_step(readout.real_s, before_s)
     if counts.min() >= 0:
-        return None if -_SHORTEST_CLOCK_WRAP_S < step_s < 0 else counts
+        # If the clock went back and most of the counts are the old ones, only the clock did.
+        return None if step_s < 0 and counts.sum() >= before.sum() else counts
     if readout.wraps_at is None or step_s < 0:
         return None
     fell = counts < 0

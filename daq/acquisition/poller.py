@@ -241,7 +241,9 @@ class Poller:
         part = new.slice
         start, missing_s = part.end - elapsed_s, elapsed_s - part.real_s
         if new.lost and not (self._clearing and new.origin is Origin.ZERO):
-            return Gap(start, start + missing_s if missing_s > 0 else part.end, str(new.lost))
+            # Unless the clocks tell when the counts were lost, the whole span is suspect.
+            timed = missing_s > 0 and (self._outage is not None or new.origin is not Origin.CURSOR)
+            return Gap(start, start + missing_s if timed else part.end, str(new.lost))
         # A device with no histogram loses even the shortest outage.
         slack_s = 0.0 if new.cursor.counts is None else clock_slack_s(elapsed_s)
         if self._outage is not None and missing_s > slack_s:
