@@ -1,0 +1,1 @@
+"""What `mca-daq trend` is made of."""
