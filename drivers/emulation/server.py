@@ -24,6 +24,8 @@ class Emulator(ABC):
     """Those of `serial`, `udp` and `usb` that the device has. The first is the default."""
     link = "serial"
     """The one that it is served on."""
+    heard = False
+    """Whether a host is listening."""
     tick_s = 0.01
     """`tick` is called at least this often."""
 
@@ -84,7 +86,7 @@ class Server(Generic[EmulatorT]):
         self.lock = threading.RLock()
         self.spoil_share = 0.0
         """The chance that any one message is spoilt."""
-        self.spoilt = 0
+        self.sent = self.spoilt = 0
         self.silent = False
         """While set, the device neither hears nor speaks."""
         self._number, self._path, self._bare = port, path, bare
@@ -144,6 +146,7 @@ class Server(Generic[EmulatorT]):
             watch = select.poll()
             with self.lock:
                 received = self._port.receive()
+                self.emulator.heard = self._port.connected and not self.silent
                 self._send(self.emulator.tick(time.monotonic()))
                 for data in () if self.silent else received:
                     self._send(self.emulator.receive(data))
@@ -158,6 +161,7 @@ class Server(Generic[EmulatorT]):
         if self.silent or not self._port.connected:
             return
         for message in messages:
+            self.sent += 1
             pieces = [message]
             if self.spoil_share and self._dice.random() < self.spoil_share:
                 pieces = self.emulator.spoil(message, self._dice)

@@ -1,0 +1,1 @@
+"""Atom Spectra PRO, Atom Nano and GS-MAX."""

@@ -1,0 +1,1 @@
+"""Kromek's USB HID family: K102, GR1, SIGMA and their kin."""

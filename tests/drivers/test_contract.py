@@ -1,0 +1,48 @@
+"""Every driver, on each of its links, against the suite that plugin authors get."""
+
+from types import MappingProxyType as Table
+
+from daq import testing
+
+QUICK = Table({"reply_timeout_s": 0.1})
+
+
+class TestSim(testing.DriverContract):
+    driver = "sim"
+
+
+class TestDp5Serial(testing.EmulatedDriverContract):
+    driver, link = "amptek-dp5", "serial"
+    options, emulator_options = QUICK, Table({"seed": 1})
+
+
+class TestDp5Udp(TestDp5Serial):
+    link = "udp"
+
+
+class TestDp5Usb(TestDp5Serial):
+    link = "usb"
+
+
+class TestKromek(testing.EmulatedDriverContract):
+    driver, keeps_histogram = "kromek", False
+    emulator_options = Table({"seed": 2})
+
+
+class TestAtomSpectra(testing.EmulatedDriverContract):
+    driver, options = "atomspectra", QUICK
+    emulator_options = Table({"seed": 3, "push_s": 0.03, "speed": 100})
+
+
+class TestOpenGammaAsked(testing.EmulatedDriverContract):
+    driver, options = "open-gamma", Table({**QUICK, "ask_every_s": 0.01})
+    emulator_options = Table({"seed": 4, "push_s": 0.05})
+
+
+class TestOpenGammaPushed(TestOpenGammaAsked):
+    emulator_options = Table({"seed": 5, "push_s": 0.02, "out": "spectrum"})
+
+
+class TestRadiaCode(testing.EmulatedDriverContract):
+    driver, options = "radiacode", QUICK
+    emulator_options = Table({"seed": 6, "speed": 100})
