@@ -11,9 +11,6 @@ from daq.scan.tracker import Tracker, same
 from daq.scan.visit import Signature
 from daq.spectrum import Slice
 
-_SAMPLE_REACH = 2.0  # samples differ this much in light yield
-_ELECTRONICS_REACH = 1.25
-
 Signatures = tuple[Signature | None, Signature | None]
 
 
@@ -29,12 +26,12 @@ class Gauge:
     """For one sample. Its methods compute, so they are called off the event loop."""
 
     def __init__(self, config: ScanConfig, detector: DetectorConfig, hint: float | None) -> None:
-        self._line = Tracker(detector.zero_channel, hint, _SAMPLE_REACH)
+        self._line = Tracker(detector.zero_channel, hint)
         self._drift: Tracker | None = None
         if config.drift_line is not None:
             line = detector.lines[config.drift_line]
             channel = line.channel or line.reference_channel
-            self._drift = Tracker(detector.zero_channel, channel, _ELECTRONICS_REACH)
+            self._drift = Tracker(detector.zero_channel, channel, steady=True)
 
     @property
     def signatures(self) -> Signatures:

@@ -150,7 +150,7 @@ def _dots(
         axes.set(xticks=[], yticks=[])
         return
     x, y, err = np.array(dots, float).T
-    bars = axes.errorbar(x, y, err, fmt="o", color=BLUE, markersize=3, linewidth=0.8)
+    bars = axes.errorbar(x, y, err, fmt="o", color=BLUE, markersize=3, linewidth=0.8, capsize=2)
     bars.lines[0].set(**style)
     axes.margins(y=0.15)
 
@@ -164,9 +164,9 @@ def _response(axes: Axes, result: ScanResult) -> None:
         ]
 
     inside, outside = dots(True), dots(False)
-    _dots(axes, inside, markersize=4.5, label="measured")
+    _dots(axes, inside, label="measured")
     if outside:
-        _dots(axes, outside, markersize=4.5, markerfacecolor="white", label="not judged")
+        _dots(axes, outside, markerfacecolor="white", label="not judged")
     if (slope := result["slope_percent_per_unit"]) is not None:
         x, y, _ = np.array(inside).T
         ends = np.array([x.min(), x.max()])
@@ -233,18 +233,19 @@ def _table(page: Page, result: ScanResult) -> None:
         for point in part:
             page.y += _ROW_MM
             colour = {"color": COLOURS["fail"]} if point["problem"] else {}
-            page.row(columns, _cells(point), 7.5, **colour)
+            page.row(columns, _cells(point, points), 7.5, **colour)
 
 
-def _cells(point: Point) -> list[str]:
-    def pair(value: float | None, err: float | None) -> str:
-        return "missing" if value is None or err is None else with_error(value, err)
+def _cells(point: Point, points: Sequence[Point]) -> list[str]:
+    def pair(name: str) -> str:
+        if (figure := figure_of(point, name)) is None:
+            return "missing"
+        errors = [other.err for each in points if (other := figure_of(each, name))]
+        return with_error(*figure, like=max(1.5 * float(np.median(errors)), figure.err / 100))
 
     return [
         f"{point['coordinate']:z.5g}",
-        pair(point["response_percent"], point["response_percent_err"]),
-        pair(point["resolution_percent"], point["resolution_percent_err"]),
-        pair(point["position"], point["position_err"]),
+        *map(pair, ("response_percent", "resolution_percent", "position")),
         "missing" if point["area"] is None else f"{point['area']:,.0f}",
         f"{point['live_s']:.1f}",
     ]

@@ -114,7 +114,7 @@ class Standard:
     """Its relative change since the scan before, which is how far the bench may have drifted."""
 
 
-def figure_of(figures: Figures, name: str) -> Figure | None:
+def figure_of(figures: Figures | Point, name: str) -> Figure | None:
     values = cast(dict[str, float | None], figures)
     value, err = values[name], values[f"{name}_err"]
     return None if value is None or err is None else Figure(value, err)

@@ -12,23 +12,34 @@ _SIGNIFICANCE = 5.0
 _WIDTH_RATIO = 2.5  # the most that a line's width may differ from its first
 _LEAST_RATE = 0.05  # of its first: anything weaker is background, not the line
 _HINT_SIGMA = 0.1  # how roughly a configured channel is meant, as a share of it
+_SAMPLE_REACH = math.log(2.0)  # how far from that channel a sample's light yield may put the line
+_ELECTRONICS_REACH = math.log(1.25)
+_LEAST_SUPPORT = 0.2  # the area of the companions that moved along, as a share of the line's
 
 
 class Tracker:
-    """The line is first told by `hint`, within a factor `reach`, and then by its signature."""
+    """The line is first told by `hint`, and from then on by its signature.
 
-    def __init__(self, zero_channel: float, hint: float | None, reach: float) -> None:
+    A `steady` line, such as a pulser's, moves only with the electronics.
+    """
+
+    def __init__(self, zero_channel: float, hint: float | None, *, steady: bool = False) -> None:
         self.signature: Signature | None = None
-        self._zero, self._hint, self._reach = zero_channel, hint, reach
+        self._zero, self._hint, self._steady = zero_channel, hint, steady
 
     def search(self, part: Slice, peaks: Sequence[Peak]) -> Peak | None:
         """Which of the spectrum's `peaks` is the line."""
-        peaks = [peak for peak in peaks if self._is_clear(peak)]
-        if (signature := self.signature) is None:
-            near = (peak for peak in peaks if self._off_hint(peak) < math.log(self._reach))
+        signature, clear = self.signature, [peak for peak in peaks if self._is_clear(peak)]
+        alike = [peak for peak in clear if not signature or self._resembles(peak, part, signature)]
+        if self._steady:
+            near = (peak for peak in alike if self._distance(peak) < _ELECTRONICS_REACH)
+            return min(near, key=self._distance, default=None)
+        if signature is None:
+            near = (peak for peak in alike if self._distance(peak) < _SAMPLE_REACH)
             return max(near, key=self._prominence, default=None)
-        alike = (peak for peak in peaks if self._resembles(peak, part, signature))
-        return max(alike, key=lambda peak: self._match(peak, peaks, signature), default=None)
+        scores = {peak: self._match(peak, part, clear, signature) for peak in alike}
+        possible = (peak for peak in alike if scores[peak] > -math.inf)
+        return max(possible, key=scores.__getitem__, default=None)
 
     def fit(self, part: Slice, guess: Peak) -> Peak | None:
         shape = self.signature.shape if self.signature else LineShape()
@@ -51,15 +62,17 @@ class Tracker:
         known = 0 < peak.position_err < math.inf and 0 <= peak.fwhm_err < math.inf
         return known and peak.significance >= _SIGNIFICANCE and self._height(peak) > 0
 
-    def _off_hint(self, peak: Peak) -> float:
-        if self._hint is None:
+    def _distance(self, peak: Peak) -> float:
+        """From where the line is expected, as the logarithm of a ratio."""
+        expected = self.signature.peak.position if self.signature else self._hint
+        if expected is None:
             return 0.0
-        return abs(math.log(self._height(peak) / (self._hint - self._zero)))
+        return abs(math.log(self._height(peak) / (expected - self._zero)))
 
     def _prominence(self, peak: Peak) -> float:
         # Weighting by pulse height keeps an X-ray line from being taken for the photopeak.
         strength = math.log(peak.area * self._height(peak))
-        return strength - (self._off_hint(peak) / _HINT_SIGMA) ** 2 / 2
+        return strength - (self._distance(peak) / _HINT_SIGMA) ** 2 / 2
 
     def _resembles(self, peak: Peak, part: Slice, signature: Signature) -> bool:
         # Electronic noise keeps its width when the gain changes; all else scales with it.
@@ -68,19 +81,22 @@ class Tracker:
         same_width = min(scale, 1) / _WIDTH_RATIO < widening < max(scale, 1) * _WIDTH_RATIO
         return same_width and peak.area / part.real_s > _LEAST_RATE * signature.rate_cps
 
-    def _match(self, candidate: Peak, peaks: Sequence[Peak], signature: Signature) -> float:
+    def _match(
+        self, candidate: Peak, part: Slice, peaks: Sequence[Peak], signature: Signature
+    ) -> float:
         """How well the whole spectrum fits if `candidate` is the line.
 
         Nearness alone would confuse the two lines of Co-60 after a change of 7 %.
         """
-        line = signature.peak
-        scale = self._height(candidate) / self._height(line)
-        score = math.log(candidate.area) - abs(math.log(scale)) * 2
+        scale, support = self._height(candidate) / self._height(signature.peak), 0.0
         for companion in signature.companions:
             expected, tolerance = self._height(companion) * scale, companion.fwhm * scale / 2
             if any(abs(self._height(peak) - expected) < tolerance for peak in peaks):
-                score += 2 * min(companion.area / line.area, 1)
-        return score
+                support += min(companion.area / signature.peak.area, 1)
+        if support < _LEAST_SUPPORT and any(same(candidate, c) for c in signature.companions):
+            return -math.inf  # it is that companion, still in its place
+        rate_change = abs(math.log(candidate.area / part.real_s / signature.rate_cps))
+        return 2 * (support - self._distance(candidate)) - rate_change / 2
 
 
 def same(first: Peak, second: Peak) -> bool:

@@ -64,9 +64,10 @@ def unit_of(name: str, unit: str) -> str:
     return f"%/{unit}" if name == "slope_percent_per_unit" else "%"
 
 
-def with_error(value: float, err: float) -> str:
-    """Both rounded to two digits of the error."""
-    decimals = min(max(1 - int(f"{err:.1e}".split("e")[1]), 0), 12) if err > 0 else 2
+def with_error(value: float, err: float, like: float | None = None) -> str:
+    """Both rounded to two digits of the error, or of `like` so that a column lines up."""
+    size = like or err
+    decimals = min(max(1 - int(f"{size:.1e}".split("e")[1]), 0), 12) if size > 0 else 2
     return f"{value:z.{decimals}f} ± {err:.{decimals}f}"
 
 

@@ -14,7 +14,7 @@ class Signature:
     rate_cps: float
     shape: LineShape
     companions: tuple[Peak, ...]
-    """The other peaks of that spectrum that move with it."""
+    """The other peaks of that spectrum."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

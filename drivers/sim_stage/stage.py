@@ -6,7 +6,6 @@ import math
 from daq.driver import Bench, Stage, StageInfo
 from daq.errors import InputError
 
-
 from ..sim import SimDriver
 from .sample import SimStageOptions, draw
 
