@@ -25,7 +25,7 @@ class Series:
         self.ids: dict[tuple[str, str], int] = {}
         self._limits: dict[tuple[str, str], tuple[Any, ...]] = {}
         for row in db.execute(f"SELECT id, detector, line, {LIMITS} FROM series"):
-            self.ids[row[1:3]], self._limits[row[1:3]] = row[0], row[3:]
+            self.ids[row[1:3]], self._limits[row[1:3]] = int(row[0]), row[3:]
 
     def note(self, db: sqlite3.Connection, records: Sequence[Record]) -> None:
         latest: dict[tuple[str, str], tuple[Any, ...]] = {}
