@@ -121,7 +121,8 @@ class Config(Options):
     def secrets(self) -> tuple[str | None, ...]:
         """Reads what the tables keep in other files or the environment, or raises InputError."""
         self.mqtt.tls_context()
-        return (self.mqtt.password(),)
+        web_token = self.web.token() if self.web else None
+        return self.mqtt.password(), web_token, *(self.webhook.target() if self.webhook else ())
 
     @field_validator("detectors", mode="before")
     @classmethod

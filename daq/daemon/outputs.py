@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from daq.config import Config
 from daq.mqtt import Link
+from daq.mqtt.home_assistant import Discovery
 from daq.station.station import Station
 
 _FIRST_CONNECTION_S = 1.0
@@ -27,14 +28,32 @@ def _embedded_broker(_: Station, config: Config) -> AbstractAsyncContextManager[
 
 @asynccontextmanager
 async def _link(station: Station, config: Config) -> AsyncIterator[None]:
-    async with Link(station, config.mqtt) as link:
+    wanted = config.home_assistant and config.home_assistant.enabled
+    extensions = [Discovery(station, config).run] if wanted else []
+    async with Link(station, config.mqtt, extensions) as link:
         await link.first_attempt(_FIRST_CONNECTION_S)
         yield
 
 
+def _web(station: Station, config: Config) -> AbstractAsyncContextManager[object]:
+    from daq.web.server import serve
+
+    assert config.web is not None
+    return serve(station, config.web)
+
+
+def _webhook(station: Station, config: Config) -> AbstractAsyncContextManager[object]:
+    from daq.web.webhook import Webhook
+
+    assert config.webhook is not None
+    return Webhook(station, config.webhook).running()
+
+
 OUTPUTS = (
     Output(lambda c: c.mqtt.broker_port if c.mqtt.embedded else None, _embedded_broker),
-    Output(lambda c: (c.mqtt, c.secrets(), c.home_assistant), _link),
+    Output(lambda c: (c.mqtt, c.mqtt.password(), c.home_assistant), _link),
+    Output(lambda c: c.web and (c.web, c.web.token()), _web),
+    Output(lambda c: c.webhook and (c.webhook, c.webhook.target()), _webhook),
 )
 
 

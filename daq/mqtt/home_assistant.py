@@ -1,0 +1,188 @@
+"""Home Assistant's discovery: each detector becomes a device."""
+
+import asyncio
+import contextlib
+import json
+import math
+import zlib
+from importlib.metadata import version
+from typing import Any, Literal
+
+import aiomqtt
+from typing_extensions import TypedDict
+
+from daq.config import Config
+from daq.config.web import HomeAssistantConfig
+from daq.mqtt.session import Session
+from daq.station.detector import Detector
+from daq.station.messages import encode
+from daq.station.station import Station
+
+_REVIEW_S = 1.0
+_SUMMARIES = "home-assistant"
+
+_OF_PEAKS = {
+    "rate_cps": ("Count rate", "cps", 1, None),
+    "dead_percent": ("Dead time", "%", 1, None),
+    "temperature_c": ("Temperature", "°C", 1, "temperature"),
+    "high_voltage_v": ("High voltage", "V", 0, "voltage"),
+}
+_OF_LINE = {
+    "drift_percent": ("drift", "%", 3, None),
+    "position": ("position", "ch", 2, None),
+    "fwhm": ("FWHM", "ch", 2, None),
+}
+_ALWAYS = "rate_cps", "dead_percent"
+
+Component = dict[str, Any]
+
+
+class Summary(TypedDict):
+    """`home-assistant/<detector>`: its worst alarm, since one entity can follow only one topic."""
+
+    schema: Literal[1]
+    severity: int
+    message: str
+    lines: list[str]
+
+
+class Discovery:
+    def __init__(self, station: Station, config: Config) -> None:
+        self._station, self._commands = station, config.mqtt.commands
+        self._prefix = (config.home_assistant or HomeAssistantConfig()).prefix
+        self._origin = {"name": "mca-daq", "sw_version": version("mca-daq")}
+        self._announced: dict[str, object] = {}
+        self._summaries: dict[str, Summary] = {}
+        self._lines: dict[str, set[str]] = {}
+        """What Home Assistant may know of, from an earlier run too."""
+
+    async def run(self, session: Session) -> None:
+        self._announced, self._summaries = {}, {}
+        await session.subscribe(f"{self._prefix}/status", self._on_status)
+        await session.subscribe(f"{session.prefix}{_SUMMARIES}/+", self._on_summary)
+        while True:
+            if detectors := self._station.detectors:
+                for name in self._lines.keys() - detectors.keys():
+                    await self._withdraw(session, name)
+                for detector in detectors.values():
+                    await self._review(session, detector)
+            await asyncio.sleep(_REVIEW_S)
+
+    def _on_status(self, message: aiomqtt.Message) -> None:
+        if message.payload == b"online" and not message.retain:
+            self._announced.clear()
+
+    def _on_summary(self, message: aiomqtt.Message) -> None:
+        if message.retain:
+            with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
+                lines = {str(line) for line in json.loads(message.payload)["lines"]}
+                self._lines.setdefault(message.topic.value.rpartition("/")[2], set()).update(lines)
+
+    async def _withdraw(self, session: Session, name: str) -> None:
+        await _retain(session, self._config_topic(name), b"")
+        await _retain(session, f"{session.prefix}{_SUMMARIES}/{name}", b"")
+        for known in (self._lines, self._announced, self._summaries):
+            known.pop(name, None)
+
+    async def _review(self, session: Session, detector: Detector) -> None:
+        name, lines = detector.name, detector.watch.lines
+        latest = detector.result.payload if detector.result else ()
+        fields = [key for key in _OF_PEAKS if key in _ALWAYS or key in latest]
+        gone = self._lines.get(name, set()).difference(lines)
+        if gone or self._announced.get(name) != (lines, fields, detector.info):
+            self._announced[name] = lines, fields, detector.info
+            device = self._device(session.prefix, detector, fields)
+            if gone:
+                # An entity is removed by naming its platform alone, once.
+                blanks = {f"{a}_{b}": {"platform": "sensor"} for a in gone for b in _OF_LINE}
+                farewell = device | {"components": blanks | device["components"]}
+                await _retain(session, self._config_topic(name), encode(farewell))
+            await _retain(session, self._config_topic(name), encode(device))
+            self._lines[name] = set(lines)
+
+        worst = max(detector.watch.alarms, key=lambda alarm: alarm.severity, default=None)
+        severity, message = (worst.severity, worst.message) if worst else (0, "")
+        summary = Summary(schema=1, severity=severity, message=message, lines=list(lines))
+        if summary != self._summaries.get(name):
+            self._summaries[name] = summary
+            await _retain(session, f"{session.prefix}{_SUMMARIES}/{name}", encode(summary))
+
+    def _id(self, detector: str) -> str:
+        """The checksum tells station `a_b`'s detector `c` from station `a`'s `b_c`."""
+        station = self._station.config.station.name
+        return f"mca_{station}_{detector}_{zlib.crc32(f'{station}/{detector}'.encode()):08x}"
+
+    def _config_topic(self, detector: str) -> str:
+        return f"{self._prefix}/device/{self._id(detector)}/config"
+
+    def _device(self, root: str, detector: Detector, fields: list[str]) -> dict[str, Any]:
+        name, identifier = detector.name, self._id(detector.name)
+        topic, summary = f"{root}detector/{name}", f"{root}{_SUMMARIES}/{name}"
+        online = [{"topic": f"{root}state", "value_template": "{{ value_json.state }}"}]
+        acquiring = "{{ 'online' if value_json.state == 'acquiring' else 'offline' }}"
+        measuring = [*online, {"topic": f"{topic}/state", "value_template": acquiring}]
+
+        def sensor(
+            topic: str, field: str, label: str, unit: str, digits: int, kind: str | None
+        ) -> Component:
+            return {
+                "platform": "sensor",
+                "name": label,
+                "state_topic": topic,
+                "value_template": f"{{{{ value_json.{field} | default(none) }}}}",
+                "unit_of_measurement": unit,
+                "suggested_display_precision": digits,
+                "state_class": "measurement",
+                "availability": measuring,
+                "availability_mode": "all",
+            } | ({"device_class": kind} if kind else {})
+
+        components: dict[str, Component] = {
+            "state": {
+                "platform": "sensor",
+                "name": "State",
+                "device_class": "enum",
+                "options": ["acquiring", "paused", "offline"],
+                "state_topic": f"{topic}/state",
+                "value_template": "{{ value_json.state }}",
+            },
+            "problem": {
+                "platform": "binary_sensor",
+                "name": "Alarm",
+                "device_class": "problem",
+                "state_topic": summary,
+                "value_template": "{{ 'ON' if value_json.severity else 'OFF' }}",
+                "json_attributes_topic": summary,
+            },
+        }
+        if self._commands:
+            components["acknowledge"] = {
+                "platform": "button",
+                "name": "Acknowledge alarms",
+                "command_topic": f"{root}request/acknowledge",
+                "payload_press": json.dumps({"detector": name}),
+            }
+        components |= {key: sensor(f"{topic}/peaks", key, *_OF_PEAKS[key]) for key in fields}
+        for line in detector.watch.lines:
+            for key, (label, unit, digits, kind) in _OF_LINE.items():
+                components[f"{line}_{key}"] = sensor(
+                    f"{topic}/line/{line}", key, f"{line} {label}", unit, digits, kind
+                )
+        device = {
+            "identifiers": [identifier],
+            "name": f"{self._station.config.station.name} {name}",
+            "model": detector.status["model"],
+            "serial_number": detector.status["serial_number"],
+        }
+        return {
+            "device": {key: value for key, value in device.items() if value},
+            "origin": self._origin,
+            "components": {
+                key: {"unique_id": f"{identifier}_{key}", "availability": online, **component}
+                for key, component in components.items()
+            },
+        }
+
+
+async def _retain(session: Session, topic: str, payload: bytes) -> None:
+    await session.client.publish(topic, payload, qos=1, retain=True, timeout=math.inf)

@@ -1,0 +1,1 @@
+"""HTTP: the dashboard, its API, the metrics and the webhook."""

@@ -1,0 +1,238 @@
+"""The JSON API. Commands are the station's own; the rest only reads."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, Literal, TypeVar
+
+from aiohttp import web
+from pydantic import Field
+
+from daq.config.names import Name
+from daq.config.web import WebConfig
+from daq.driver.options import unknown
+from daq.errors import InputError, OperationError
+from daq.files import spectrum_bytes
+from daq.spectrum import Spectrum, iso_time
+from daq.station import messages, status
+from daq.station.detector import Detector
+from daq.station.station import Station
+from daq.store import Archive
+from daq.web import views
+from daq.web.replies import Refusal, as_download, as_json
+from daq.web.requests import Span, body_of, query_of
+
+T = TypeVar("T")
+
+_THREADS = 2
+_MOST_WAITING = 64
+_DETECTORS_A_TURN = 100
+_HOUR_S = 3600.0
+_SENT_BY_FORMS = "application/x-www-form-urlencoded", "multipart/form-data", "text/plain"
+
+
+class SpectrumQuery(Span):
+    stored: bool = False
+    stabilized: bool = False
+    channels: int | None = None
+    fits: bool = False
+    markov: bool = False
+    format: Literal["json", "spe", "n42", "csv"] = "json"
+
+
+class HistoryQuery(Span):
+    line: Name | None = None
+    points: int = Field(default=600, ge=1, le=5000)
+
+
+class WaterfallQuery(Span):
+    rows: int = Field(default=120, ge=1, le=300)
+    first: int = Field(default=0, ge=0)
+    last: int | None = Field(default=None, ge=0)
+
+
+class TableQuery(Span):
+    line: Name | None = None
+
+
+class AlarmsQuery(Span):
+    detector: Name | None = None
+    limit: int = Field(default=100, ge=1, le=5000)
+
+
+class Api:
+    def __init__(self, station: Station, config: WebConfig) -> None:
+        self._station, self._config = station, config
+        self._archive = Archive(station.config.station.data_dir)
+        self._threads = ThreadPoolExecutor(_THREADS, "web")
+        self._waiting = 0
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/api/", self._index),
+            web.get("/api/status", self._status),
+            web.get("/api/alarms", self._alarms),
+            web.get("/api/detectors", self._detectors),
+            web.get("/api/detectors/{detector}", self._one_detector),
+            web.get("/api/detectors/{detector}/spectrum", self._spectrum),
+            web.get("/api/detectors/{detector}/history", self._history),
+            web.get("/api/detectors/{detector}/waterfall", self._waterfall),
+            web.get("/api/detectors/{detector}/{table:history|rates|events}.csv", self._table),
+            web.get("/api/scans/{scan}", self._scan),
+            web.get("/api/scans/{scan}/{document}", self._document),
+            web.post("/api/commands/{verb}", self._command),
+        ]
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+
+    async def _index(self, request: web.Request) -> web.Response:
+        routes = [each for each in request.app.router.routes() if each.method != "HEAD"]
+        paths = [f"{each.method} {each.resource.canonical}" for each in routes if each.resource]
+        commands = {
+            name: {"summary": verb.summary, "arguments": verb.arguments.model_json_schema()}
+            for name, verb in self._station.commands.verbs.items()
+        }
+        paths = [path for path in paths if " /api/" in path]
+        return as_json({"schema": 1, "paths": paths, "commands": commands})
+
+    async def _command(self, request: web.Request) -> web.Response:
+        verb, commands = request.match_info["verb"], self._station.commands
+        body = await body_of(request)
+        if not self._config.commands:
+            raise Refusal(403, "commands over HTTP are turned off (web.commands)")
+        if body and request.content_type in _SENT_BY_FORMS:
+            raise Refusal(415, "send the arguments as JSON, with 'Content-Type: application/json'")
+        response = await commands.respond(verb, body)
+        if response["status"] == "ok":
+            return as_json(response)
+        refused = 400 if verb in commands.verbs else 404
+        return as_json(response, refused if response["refused"] else 409)
+
+    async def _status(self, _: web.Request) -> web.Response:
+        """The answer to `status`, made a few detectors at a time."""
+        station, members = self._station, []
+        everyone = list(station.detectors.values())
+        for first in range(0, len(everyone), _DETECTORS_A_TURN):
+            some = everyone[first : first + _DETECTORS_A_TURN]
+            rows = {each.name: status.of_detector(station, each) for each in some}
+            members.append(messages.encode(rows)[1:-1])
+            await asyncio.sleep(0)
+        head = {"schema": 1, **status.of_station(station, ())}
+        del head["detectors"]
+        return as_json(b'%s,"detectors":{%s}}' % (messages.encode(head)[:-1], b",".join(members)))
+
+    async def _detectors(self, _: web.Request) -> web.Response:
+        return as_json({"schema": 1, "detectors": list(self._station.detectors)})
+
+    async def _one_detector(self, request: web.Request) -> web.Response:
+        detector = self._detector(request)
+        return as_json(
+            {
+                "schema": 1,
+                "detector": detector.name,
+                **status.of_detector(self._station, detector),
+                **views.latest(detector),
+            }
+        )
+
+    async def _alarms(self, request: web.Request) -> web.Response:
+        query = query_of(request, AlarmsQuery)
+        raised = [each for each in self._station.alarms() if query.detector in (None, each[0])]
+
+        def read() -> dict[str, Any]:
+            changes = self._archive.alarms(query.detector, *query.bounds(), query.limit)
+            return {"raised": views.alarms(raised), "changes": views.alarms(changes)}
+
+        return await self._json_off_the_loop(read)
+
+    async def _spectrum(self, request: web.Request) -> web.Response:
+        detector, query = self._detector(request), query_of(request, SpectrumQuery)
+        if query.stored or query.stabilized or query.since or query.until or query.span_s:
+            spectrum = await self._off_the_loop(partial(self._sum, detector, query))
+        elif window := detector.result.window if detector.result else detector.window():
+            spectrum = detector.calibrated(window).as_spectrum(detector.name)
+        else:
+            raise OperationError(f"{detector.name} has delivered no data yet")
+        if query.format == "json":
+            return await self._json_off_the_loop(
+                partial(views.spectrum, spectrum, query.fits, query.markov)
+            )
+        content = await self._off_the_loop(partial(spectrum_bytes, spectrum, query.format))
+        kind = "-stabilized" * query.stabilized
+        return as_download(content, f"{detector.name}{kind}-{_stamp(query)}.{query.format}")
+
+    def _sum(self, detector: Detector, query: SpectrumQuery) -> Spectrum:
+        from daq.store.exports import Selection, spectrum
+
+        selection = Selection(self._archive, detector.name, *query.bounds())
+        return spectrum.summed(selection, detector.config, query.stabilized, query.channels)[0]
+
+    async def _history(self, request: web.Request) -> web.Response:
+        name, query = self._detector(request).name, query_of(request, HistoryQuery)
+        return await self._json_off_the_loop(
+            partial(
+                views.history, self._archive, name, query.line, *query.bounds(_HOUR_S), query.points
+            )
+        )
+
+    async def _waterfall(self, request: web.Request) -> web.Response:
+        name, query = self._detector(request).name, query_of(request, WaterfallQuery)
+
+        def read() -> dict[str, Any]:
+            periods = self._archive.spectra(name, *query.bounds(_HOUR_S), query.rows)
+            return views.waterfall(periods, query.first, query.last)
+
+        return await self._json_off_the_loop(read)
+
+    async def _table(self, request: web.Request) -> web.Response:
+        name, query = self._detector(request).name, query_of(request, TableQuery)
+        table = request.match_info["table"]
+
+        def read() -> bytes:
+            from daq.store.exports import Selection, tables
+
+            selection = Selection(self._archive, name, *query.bounds())
+            return tables.as_csv(selection, table, query.line)[0]
+
+        return as_download(await self._off_the_loop(read), f"{name}-{table}-{_stamp(query)}.csv")
+
+    async def _scan(self, request: web.Request) -> web.Response:
+        name, scans = request.match_info["scan"], self._station.config.scans
+        if name not in scans:
+            raise Refusal(404, unknown("scan", name, list(scans)))
+        data = await self._station.commands.execute("scan-status", {"scan": name})
+        plan = scans[name].model_dump(include={"positions", "limits", "line"}, exclude_none=True)
+        return as_json({"schema": 1, **data, **plan})
+
+    async def _document(self, request: web.Request) -> web.StreamResponse:
+        scan, name = request.match_info["scan"], request.match_info["document"]
+        find = partial(self._station.scans.document, scan, request.query.get("sample"), name)
+        try:
+            return web.FileResponse(await self._off_the_loop(find))
+        except InputError as error:
+            raise Refusal(404, str(error)) from None
+
+    def _detector(self, request: web.Request) -> Detector:
+        try:
+            return self._station.detector(request.match_info["detector"])
+        except InputError as error:
+            raise Refusal(404, str(error)) from None
+
+    async def _json_off_the_loop(self, read: Callable[[], dict[str, Any]]) -> web.Response:
+        return as_json(await self._off_the_loop(lambda: messages.encode({"schema": 1, **read()})))
+
+    async def _off_the_loop(self, work: Callable[[], T]) -> T:
+        """On threads of its own, so that no reader delays the analysis, the store or a scan."""
+        if self._waiting >= _MOST_WAITING:
+            raise Refusal(503, "too many requests at once; try again")
+        self._waiting += 1
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._threads, work)
+        finally:
+            self._waiting -= 1
+
+
+def _stamp(span: Span) -> str:
+    return iso_time(span.bounds()[1])[:19].replace("-", "").replace(":", "") + "Z"

@@ -1,0 +1,61 @@
+"""What a request may hold."""
+
+import asyncio
+import time
+from datetime import UTC, datetime
+from typing import Annotated, Self, TypeVar
+
+from aiohttp import web
+from pydantic import AfterValidator, Field, ValidationError, model_validator
+
+from daq.config.problems import describe
+from daq.driver import Options
+from daq.errors import InputError
+from daq.station.control import MAX_REQUEST_BYTES, TOO_LARGE
+from daq.web.replies import Refusal
+
+_BODY_S = 10.0
+
+Query = TypeVar("Query", bound=Options)
+Moment = Annotated[datetime, AfterValidator(lambda at: at if at.tzinfo else at.replace(tzinfo=UTC))]
+
+
+class Span(Options):
+    since: Moment | None = None
+    until: Moment | None = None
+    span_s: float | None = Field(default=None, gt=0, le=1e9)
+
+    @model_validator(mode="after")
+    def _is_in_order(self) -> Self:
+        if self.since and self.span_s:
+            raise ValueError("give since or span_s, not both")
+        if self.since and self.since >= (self.until or datetime.now(UTC)):
+            raise ValueError("since must lie before until, which is now by default")
+        return self
+
+    def bounds(self, default_s: float | None = None) -> tuple[float, float]:
+        """POSIX times. With no start and no default, from the beginning."""
+        until = self.until.timestamp() if self.until else time.time()
+        if self.since:
+            return self.since.timestamp(), until
+        span_s = self.span_s or default_s
+        return until - span_s if span_s else min(0.0, until - 1), until
+
+
+def query_of(request: web.Request, model: type[Query]) -> Query:
+    try:
+        return model.model_validate(dict(request.query))
+    except ValidationError as error:
+        raise InputError("; ".join(describe(error))) from None
+
+
+async def body_of(request: web.Request) -> bytes:
+    if (request.content_length or 0) > MAX_REQUEST_BYTES:
+        raise Refusal(413, TOO_LARGE)
+    try:
+        async with asyncio.timeout(_BODY_S):
+            return await request.read()
+    except web.HTTPRequestEntityTooLarge:
+        raise Refusal(413, TOO_LARGE) from None
+    except (TimeoutError, ConnectionError, web.RequestPayloadError):
+        raise Refusal(400, "the request's body is broken or did not arrive") from None

@@ -1,0 +1,171 @@
+"""The web server: its socket, its routes, and what every answer has in common."""
+
+import asyncio
+import errno
+import logging
+import os
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+from importlib.util import find_spec
+from pathlib import Path
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler, Middleware
+
+from daq.config.web import WebConfig
+from daq.errors import InputError, OperationError
+from daq.station.control import MAX_REQUEST_BYTES
+from daq.station.station import Station
+from daq.web.api import Api
+from daq.web.guard import Guard
+from daq.web.health import health
+from daq.web.live import Live
+from daq.web.metrics import Metrics
+from daq.web.replies import Refusal, as_error
+
+log = logging.getLogger(__name__)
+
+_STATIC = Path(__file__).with_name("static")
+_START_S = 10.0
+_HEADERS = {
+    # Plotly styles its plots inline, and saves them by way of data and blob URLs.
+    "Content-Security-Policy": (
+        "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
+        "base-uri 'none'; form-action 'self'; frame-ancestors 'none'"
+    ),
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+
+
+@asynccontextmanager
+async def serve(station: Station, config: WebConfig) -> AsyncIterator[None]:
+    guard, live = Guard(config), Live(station, config)
+    app = web.Application(
+        middlewares=[_explain, guard.check, _once_started(station)],
+        client_max_size=MAX_REQUEST_BYTES + 1,
+    )
+    app.on_response_prepare.append(_add_headers)
+    app.on_shutdown.append(live.close)
+    with _listen(config) as listener, closing(Api(station, config)) as api:
+        app.add_routes(
+            [
+                web.get("/metrics", Metrics(station).scrape),
+                web.get("/healthz", health(station)),
+                web.get("/api/live", live.follow),
+                *api.routes(),
+                *(web.get(url, _file(path)) for url, path in _files().items()),
+            ]
+        )
+        runner = web.AppRunner(
+            app,
+            access_log=None,
+            logger=_protocol_log(),
+            auto_decompress=False,
+            handler_cancellation=True,
+            keepalive_timeout=75,
+            shutdown_timeout=0.25,
+        )
+        await runner.setup()
+        try:
+            await web.SockSite(runner, listener).start()
+            station.dashboard_url = _url(config)
+            log.info("the dashboard is at %s", station.dashboard_url)
+            yield
+        finally:
+            station.dashboard_url = None
+            await runner.cleanup()
+
+
+def _listen(config: WebConfig) -> socket.socket:
+    host, port = config.host, config.port
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server((host, port), family=family, dualstack_ipv6=host == "::")
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            why = "another program uses that port; stop it, or change web.port"
+        elif error.errno == errno.EACCES:
+            why = "ports below 1024 need privileges; change web.port"
+        else:
+            known = error.errno and error.errno > 0
+            why = f"{os.strerror(error.errno or 0) if known else 'no such host'}; check web.host"
+        raise OperationError(f"the dashboard cannot listen on {host}:{port}: {why}") from None
+
+
+def _url(config: WebConfig) -> str:
+    host = socket.gethostname() if config.host in ("0.0.0.0", "::") else config.host
+    return f"http://{f'[{host}]' if ':' in host else host}:{config.port}/"
+
+
+def _files() -> dict[str, Path]:
+    files = {f"/static/{path.name}": path for path in _STATIC.iterdir()}
+    # Found without importing Plotly, which would take longer than all the rest.
+    if (plotly := find_spec("plotly")) and plotly.origin:
+        files["/static/plotly.js"] = Path(plotly.origin).parent / "package_data/plotly.min.js"
+    return files | {"/": _STATIC / "index.html"}
+
+
+def _file(path: Path) -> Handler:
+    async def send(_: web.Request) -> web.StreamResponse:
+        return web.FileResponse(path)
+
+    return send
+
+
+def _protocol_log() -> logging.Logger:
+    """A port scanner's junk gets its 400, and no traceback in the log."""
+    logger = logging.getLogger(f"{__name__}.http")
+    logger.addFilter(_is_our_fault)
+    return logger
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    error = record.exc_info[1] if record.exc_info else None
+    return not isinstance(error, HttpProcessingError | web.RequestPayloadError | ConnectionError)
+
+
+async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    response.headers["Server"] = "mca-daq"
+    for name, value in _HEADERS.items():
+        response.headers.setdefault(name, value)
+
+
+@web.middleware
+async def _explain(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except Refusal as refusal:
+        return as_error(refusal.status, str(refusal))
+    except InputError as error:
+        return as_error(400, str(error))
+    except OperationError as error:
+        return as_error(409, str(error))
+    except web.HTTPNotFound:
+        return as_error(404, "no such path; /api/ lists those of the API")
+    except web.HTTPMethodNotAllowed as error:
+        allowed = ", ".join(sorted(error.allowed_methods))
+        response = as_error(405, f"this path takes {allowed}")
+        response.headers["Allow"] = allowed
+        return response
+
+
+def _once_started(station: Station) -> Middleware:
+    """The server listens before the detectors exist, which after an install takes a while."""
+
+    @web.middleware
+    async def wait(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path.startswith(("/api/", "/metrics", "/healthz")):
+            loop = asyncio.get_running_loop()
+            deadline_s = loop.time() + _START_S
+            while not station.detectors and request.path != "/api/live":
+                if loop.time() > deadline_s:
+                    raise Refusal(503, "the daemon is starting")
+                await asyncio.sleep(0.05)
+        return await handler(request)
+
+    return wait

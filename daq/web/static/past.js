@@ -1,0 +1,84 @@
+// The detector's past: the choice of a period and a line, for the trends and the waterfall.
+
+import { get, refresher, url } from "./api.js";
+import { choice, h, menu, show } from "./dom.js";
+import { live } from "./live.js";
+import { plot, xRangeOf } from "./plot.js";
+import { trendsFigure } from "./trends.js";
+import { waterfallFigure } from "./waterfall.js";
+
+const SPANS = [[300, "5 min"], [3600, "1 h"], [86400, "1 d"], [604800, "1 wk"], [2592000, "30 d"], [31622400, "1 yr"]];
+const POINTS = 500;
+const ROWS = 100;
+
+const view = { spanS: 300, asDrift: true };
+
+export function pastPanel(name, scale) {
+  const [bar, problem, waterfallProblem] = [h("div.bar"), h("p.problem"), h("p.problem")];
+  const path = `detectors/${name}`;
+  let [history, rows, detail, chosen, zoom] = [null, null, null, null, null];
+
+  const period = () => (zoom ? { since: zoom[0], until: zoom[1] } : { span_s: view.spanS });
+  const lineNames = () => detail.followed.filter((line) => Object.hasOwn(detail.lines, line));
+  const line = () => (lineNames().includes(chosen) ? chosen : lineNames()[0]);
+
+  const trends = plot("trends", () => history && trendsFigure(history, line(), detail.zero_channel, view.asDrift), (event) => {
+    const range = xRangeOf(event);
+    // Plotly's times are local and have no zone, and those at midnight have no clock.
+    const iso = (text) => new Date(text.includes(" ") ? text.replace(" ", "T").replace(/T(\d\d)$/, "T$1:00") : `${text}T00:00`).toISOString();
+    if (range !== undefined) change(() => (zoom = range && range.map(iso)));
+  });
+  const waterfall = plot("waterfall", () => rows && scale.channels && waterfallFigure(rows, scale));
+
+  async function loadTrends() {
+    history = await get(`${path}/history`, { ...period(), line: line(), points: POINTS });
+    await trends.draw();
+  }
+
+  async function loadWaterfall() {
+    const [first, last] = scale.zoom?.map((channel) => Math.max(Math.round(channel), 0)) ?? [];
+    rows = await get(`${path}/waterfall`, { ...period(), first, last, rows: ROWS });
+    await waterfall.draw();
+  }
+
+  const freshTrends = refresher(loadTrends, (text) => show(problem, text), 1);
+  const freshWaterfall = refresher(loadWaterfall, (text) => show(waterfallProblem, text), 5);
+
+  function change(apply) {
+    apply();
+    render();
+    freshTrends.now();
+    freshWaterfall.now();
+  }
+
+  function render() {
+    const option = (each) => h("option", { value: each, selected: each === line() }, each);
+    const file = ([table, label]) => h("a", { href: url(`${path}/${table}.csv`, period()), download: true }, label);
+    const tables = [["history", "Lines (CSV)"], ["rates", "Rates (CSV)"], ["events", "Alarms and gaps (CSV)"]];
+    show(
+      bar,
+      h("h2.grows", "Trends"),
+      choice("Period", SPANS, zoom ? null : view.spanS, (spanS) => change(() => ([view.spanS, zoom] = [spanS, null]))),
+      line() && choice("Position as", [[true, "%"], [false, "ch"]], view.asDrift, (value) => change(() => (view.asDrift = value))),
+      lineNames().length > 1 &&
+        h("select", { "aria-label": "Line", onchange: (event) => change(() => (chosen = event.target.value)) }, lineNames().map(option)),
+      menu("Download", tables.map(file)),
+    );
+  }
+
+  function update(row, latest) {
+    detail = latest;
+    chosen ??= row.line?.name;
+    render();
+    const step = (parts) => (zoom ? "zoomed" : Math.floor(live.now / Math.max(view.spanS / parts, 2)));
+    freshTrends.follow(`${step(POINTS)} ${line()}`);
+    freshWaterfall.follow(step(ROWS));
+  }
+
+  const element = h(
+    "div",
+    h("section", bar, problem, trends.element),
+    h("section", h("div.bar", h("h2", "Waterfall"), h("span.quiet", "the trends’ period, the spectrum’s zoom")), waterfallProblem, waterfall.element),
+  );
+  return { element, update, rescale: freshWaterfall.now, close: () => [trends, waterfall].forEach((each) => each.close()) };
+}

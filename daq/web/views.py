@@ -1,0 +1,141 @@
+"""Spectra, histories and alarms as the API gives them. All but `latest` run off the loop."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daq import analysis
+from daq.driver.options import unknown
+from daq.errors import InputError
+from daq.monitor import Alarm
+from daq.spectrum import Spectrum, iso_time
+from daq.station import messages
+from daq.station.detector import Detector
+from daq.store import Archive, Period, Points
+
+_WATERFALL_COLUMNS = 512
+_MOST_GAPS = 500
+
+
+def latest(detector: Detector) -> dict[str, Any]:
+    result = detector.result
+    calibration = result.assessment.calibration if result else None
+    return {
+        "driver": detector.config.driver,
+        "interval_s": detector.config.interval_s,
+        "zero_channel": detector.config.zero_channel,
+        "result": result.payload if result else None,
+        "followed": detector.watch.lines,
+        "lines": {
+            name: {
+                "time": iso_time(reading.time),
+                **messages.peak_fields(reading.peak, calibration),
+                "drift_percent": reading.drift_percent,
+                "drift_percent_err": reading.drift_percent_err,
+                "severity": reading.severity,
+                **_references(reading),
+            }
+            for name, reading in detector.lines.items()
+        },
+    }
+
+
+def alarms(owned: Iterable[tuple[str, Alarm]]) -> list[dict[str, Any]]:
+    return [{"detector": name or None, **messages.alarm_change(alarm)} for name, alarm in owned]
+
+
+def spectrum(data: Spectrum, fits: bool, markov: bool) -> dict[str, Any]:
+    view: dict[str, Any] = {
+        "start": iso_time(data.start.timestamp()) if data.start else None,
+        "live_s": data.live_s,
+        "real_s": data.real_s,
+        "calibration": data.calibration.coefficients if data.calibration else None,
+        "counts": data.counts.tolist(),
+    }
+    if fits:
+        curves = analysis.fit_curves(data.counts)
+        peaks = sorted((p for curve in curves for p in curve.peaks), key=lambda p: p.position)
+        view["peaks"] = [messages.peak_fields(peak, data.calibration) for peak in peaks]
+        view["fits"] = [
+            {"first": c.first, "model": _rounded(c.model), "background": _rounded(c.background)}
+            for c in curves
+        ]
+    if markov:
+        view["log_invariant"] = _rounded(analysis.log_invariant(data.counts))
+    return view
+
+
+def history(
+    archive: Archive, detector: str, line: str | None, since: float, until: float, points: int
+) -> dict[str, Any]:
+    """Columns, not rows, and POSIX times: it is made for plotting."""
+    stored = {each.name: each for each in archive.lines(detector)}
+    if line is not None and line not in stored:
+        raise InputError(unknown("line", line, list(stored)))
+    rates = archive.rates(detector, since, until, points)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        derived = {
+            "rate_cps": rates["counts"] / rates["live_s"],
+            "rate_cps_err": np.sqrt(rates["counts"]) / rates["live_s"],
+            "dead_percent": 100 * (1 - rates["live_s"] / rates["real_s"]),
+        }
+    gaps = sorted(archive.gaps(detector, since, until), key=lambda gap: gap.start - gap.end)
+    return {
+        "since": since,
+        "until": until,
+        "rates": _columns(rates) | {name: _rounded(values) for name, values in derived.items()},
+        "lines": {
+            name: _references(each)
+            | _columns(archive.history(detector, name, since, until, points))
+            for name, each in stored.items()
+            if line in (None, name)
+        },
+        "gaps": [
+            {"start": gap.start, "end": gap.end, "reason": gap.reason}
+            for gap in sorted(gaps[:_MOST_GAPS], key=lambda gap: gap.start)
+        ],
+    }
+
+
+def waterfall(periods: Sequence[Period], first: int, last: int | None) -> dict[str, Any]:
+    """Each row is in counts a live second and channel, so that rows of any length compare."""
+    if last is not None and last < first:
+        raise InputError("last must not lie below first")
+    parts = [(p, p.spectrum.counts[first : None if last is None else last + 1]) for p in periods]
+    channels = len(parts[0][1]) if parts else 0
+    width = max(-(-channels // _WATERFALL_COLUMNS), 1)
+    starts = np.arange(0, channels, width)
+    widths = np.diff(starts, append=channels)
+    rows = [
+        {
+            "start": period.start,
+            "end": period.end,
+            "rate_cps": _rounded(np.add.reduceat(counts, starts) / widths / live_s, 3),
+        }
+        for period, counts in parts
+        if channels and (live_s := period.spectrum.live_s)
+    ]
+    return {"first": first, "width": width, "rows": rows}
+
+
+def _references(line: object) -> dict[str, float]:
+    names = "reference", "reference_fwhm", "warn_percent", "alarm_percent"
+    return {name: getattr(line, name) for name in names}
+
+
+def _columns(points: Points) -> dict[str, Any]:
+    return {
+        name: _rounded(points[name]) if points.dtype[name] == np.float32 else points[name].tolist()
+        for name in points.dtype.names or ()
+    }
+
+
+def _rounded(values: NDArray[Any], digits: int = 7) -> list[float]:
+    """To significant digits, which halves the JSON."""
+    exact = values.astype(np.float64)
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** np.clip(digits - 1 - np.floor(np.log10(np.abs(exact))), 0, 15)
+        rounded: list[float] = (np.round(exact * scale) / scale).tolist()
+    return rounded

@@ -1,0 +1,167 @@
+"""Posts each change of an alarm to a URL, in order, until it is taken."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import os
+import time
+from collections import deque
+from collections.abc import AsyncIterator
+from datetime import datetime
+from urllib.parse import urlsplit
+
+import aiohttp
+from pydantic import TypeAdapter
+
+from daq.config.web import WebhookConfig, is_loopback
+from daq.errors import InputError, OperationError
+from daq.files.write import save
+from daq.station.messages import AlarmChange, encode
+from daq.station.station import Station
+from daq.store.records import Message
+
+log = logging.getLogger(__name__)
+
+_MOST_WAITING = 5000
+_ANSWER_S = 10.0
+_FIRST_RETRY_S = 0.5
+_LAST_RETRY_S = 60.0
+_TRIES_IF_REFUSED = 3
+_GIVE_UP_S = 86400.0
+_FAREWELL_S = 1.0
+_WORDS = "cleared", "WARNING", "ALARM"
+
+
+class Notice(AlarmChange):
+    """The body of a webhook."""
+
+    station: str
+    detector: str | None
+    text: str
+
+
+class Webhook:
+    def __init__(self, station: Station, config: WebhookConfig) -> None:
+        self._station, self._format = station, config.format
+        self._url, self._token = config.target()
+        # The rest of the URL is often the secret, so only this is ever logged.
+        self._host = urlsplit(self._url).hostname or ""
+        self._file = station.config.station.data_dir / "webhook-backlog.json"
+        self._waiting: deque[Notice] = deque(maxlen=_MOST_WAITING)
+        self._saved: list[Notice] = []
+        self._raised: dict[str, int] = {}
+        self._filled, self._emptied = asyncio.Event(), asyncio.Event()
+        self._problem: str | None = None
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        with contextlib.suppress(OSError, ValueError):
+            backlog = await asyncio.to_thread(self._file.read_bytes)
+            self._saved = TypeAdapter(list[Notice]).validate_json(backlog)
+        self._waiting += self._saved
+        task = asyncio.create_task(self._run(), name="webhook")
+        try:
+            with self._station.listen(self._hear):
+                yield
+        finally:
+            if self._waiting and self._problem is None:
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self._emptied.wait(), _FAREWELL_S)
+            task.cancel()
+            await asyncio.wait([task])
+            await self._save()
+
+    def _hear(self, message: Message) -> None:
+        if "alarm/" not in message.topic or not message.payload:
+            return
+        match message.topic.split("/"):
+            case ["detector", name, "alarm", *_]:
+                self._add(message.topic, name, json.loads(message.payload))
+            case ["alarm", _]:
+                self._add(message.topic, None, json.loads(message.payload))
+
+    def _add(self, topic: str, detector: str | None, change: AlarmChange) -> None:
+        severity, before = change["severity"], self._raised.pop(topic, None)
+        if severity:
+            self._raised[topic] = severity
+            if change["acknowledged"] and before in (None, severity):
+                return
+        if len(self._waiting) == _MOST_WAITING:
+            log.warning("webhook: more than %d alarms wait; the oldest are dropped", _MOST_WAITING)
+        station = self._station.config.station.name
+        source = f"{station}/{detector}" if detector else station
+        text = f"{_WORDS[severity]}: {source} {change['kind']}: {change['message']}"
+        self._waiting.append({**change, "station": station, "detector": detector, "text": text})
+        self._emptied.clear()
+        self._filled.set()
+
+    async def _run(self) -> None:
+        async with aiohttp.ClientSession(
+            headers={"Authorization": f"Bearer {self._token}"} if self._token else None,
+            timeout=aiohttp.ClientTimeout(total=_ANSWER_S),
+            trust_env=not is_loopback(self._host),
+        ) as client:
+            while True:
+                self._filled.clear()
+                while self._waiting:
+                    await self._deliver(client, notice := self._waiting[0])
+                    if self._waiting[0] is notice:
+                        self._waiting.popleft()
+                self._emptied.set()
+                await self._save()
+                await self._filled.wait()
+
+    async def _deliver(self, client: aiohttp.ClientSession, notice: Notice) -> None:
+        delay_s, refusals = _FIRST_RETRY_S, 0
+        raised_at = datetime.fromisoformat(notice["time"]).timestamp()
+        while failure := await self._post(client, notice):
+            problem, refused = failure
+            refusals += refused
+            if refusals == _TRIES_IF_REFUSED or time.time() > raised_at + _GIVE_UP_S:
+                log.error("webhook: %s %s; not delivered: %s", self._host, problem, notice["text"])
+                return
+            if problem != self._problem:
+                log.warning("webhook: %s %s; trying again", self._host, problem)
+            self._problem = problem
+            await self._save()
+            await asyncio.sleep(delay_s)
+            delay_s = min(2 * delay_s, _LAST_RETRY_S)
+        if self._problem is not None:
+            log.info("webhook: %s takes alarms again", self._host)
+        self._problem = None
+
+    async def _post(self, client: aiohttp.ClientSession, notice: Notice) -> tuple[str, bool] | None:
+        """What went wrong, and whether it was a refusal. An error's own text may quote the URL."""
+        if self._format == "text":
+            body, kind = notice["text"].encode(), "text/plain; charset=utf-8"
+        else:
+            body, kind = encode(notice), "application/json"
+        try:
+            async with client.post(
+                self._url, data=body, headers={"Content-Type": kind}, allow_redirects=False
+            ) as response:
+                status = response.status
+        except TimeoutError:
+            return f"gave no answer within {_ANSWER_S:g} s", False
+        except aiohttp.ClientSSLError:
+            return "cannot be reached over TLS, or its certificate is not trusted", False
+        except OSError as error:
+            why = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such host"
+            return f"cannot be reached ({why})", False
+        except (aiohttp.ClientError, ValueError) as error:
+            return f"failed ({type(error).__name__})", False
+        if 200 <= status < 300:
+            return None
+        return f"answered HTTP {status}", status < 500 and status not in (408, 429)
+
+    async def _save(self) -> None:
+        """What could not be delivered outlasts a restart."""
+        if (waiting := list(self._waiting)) == self._saved:
+            return
+        with contextlib.suppress(OSError, InputError, OperationError):
+            if waiting:
+                await asyncio.to_thread(save, self._file, encode(waiting))
+            else:
+                await asyncio.to_thread(self._file.unlink, missing_ok=True)
+            self._saved = waiting
