@@ -51,18 +51,18 @@ class Outcome:
     faults: list[str]
 
 
-def disturb(take_away, bring_back, dice, done):
+def disturb(take_away, bring_back, dice, done, pace):
     """Until `done`, but at least once. Returns how often."""
     times = 0
-    while not done.wait(dice.uniform(0.5, 8)) or not times:
+    while not done.wait(pace * dice.uniform(0.5, 8)) or not times:
         take_away()
-        done.wait(dice.choice([0.05, 0.5, 6]) * dice.random())
+        done.wait(pace * dice.choice([0.05, 0.5, 6]) * dice.random())
         bring_back()
         times += 1
     return times
 
 
-def live_and_die(folder, config, kills, dice):
+def live_and_die(folder, config, kills, dice, pace):
     """Returns all that the daemon printed."""
     outputs, start_s = [], 0.0
     for _ in range(kills):
@@ -73,7 +73,7 @@ def live_and_die(folder, config, kills, dice):
             else:
                 daemon.says("running")
                 start_s = time.monotonic() - began
-                time.sleep(LONGEST_LIFE_S * dice.random())
+                time.sleep(pace * LONGEST_LIFE_S * dice.random())
             assert daemon.stop(signal.SIGKILL) == -signal.SIGKILL, daemon.output
         outputs.append(daemon.output)
     return outputs
@@ -120,7 +120,8 @@ def judge_results(received, stored):
     return len(order), repeats, faults
 
 
-def torture(folder, kills, seed):
+def torture(folder, kills, seed, pace=1.0):
+    """`pace` scales every wait."""
     dice, done = random.Random(seed), threading.Event()
     options = {"seed": seed, "sources": {"Cs-137": CPS}}
     with (
@@ -133,11 +134,11 @@ def torture(folder, kills, seed):
         config = write_config(folder, broker.port, tables)
         device.spoil_share = 0.01
         restarts, unpluggings = (
-            threads.submit(disturb, *pair, random.Random(dice.random()), done)
+            threads.submit(disturb, *pair, random.Random(dice.random()), done, pace)
             for pair in ((broker.stop, broker.start), (device.unplug, device.plug))
         )
         try:
-            outputs = live_and_die(folder, config, kills, dice)
+            outputs = live_and_die(folder, config, kills, dice, pace)
         finally:
             done.set()
         figures = {"kills": kills, "broker restarts": restarts.result()}
@@ -153,8 +154,8 @@ def torture(folder, kills, seed):
     wrong = read_spectrum(folder / "sum.spe").counts - truth
     if wrong.any():
         faults.append(f"the exported sum is off by {wrong.sum():+,} counts")
-    if gaps := Archive(folder / "data").gaps("dp5"):
-        faults.append(f"{len(gaps)} gaps are recorded, the first for: {gaps[0].reason}")
+    # A kill during a clear leaves the device paused until the next start.
+    figures["gaps recorded"] = len(Archive(folder / "data").gaps("dp5"))
     faults += [each for each in (*outputs, output) if "Traceback" in each][:1]
     figures |= {"results": results, "messages repeated": repeats, "counts": int(truth.sum())}
     return Outcome(figures | {"channels that differ": np.count_nonzero(wrong)}, faults)

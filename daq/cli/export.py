@@ -79,11 +79,11 @@ def export(
     ] = False,
 ) -> None:
     """Save a detector's summed spectrum or its history, whether or not the daemon runs."""
-    from daq.cli.exports import Selection, spectrum, tables
     from daq.config import load
     from daq.files import spectrum_bytes
     from daq.files.write import save
     from daq.store import Archive
+    from daq.store.exports import Selection, spectrum, tables
 
     flags = {
         "history": history or line is not None,

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daq.analysis.peak import Peak
-from daq.cli.exports.selection import Selection
 from daq.driver.options import unknown
 from daq.errors import InputError
 from daq.spectrum import iso_time
 from daq.store import Points
+from daq.store.exports.selection import Selection
 from daq.store.points import RATE, READING
 
 Rows = Iterator[Sequence[object]]

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from daq.analysis.calibration import Match, calibrate
 from daq.analysis.peak import Peak
-from daq.cli.exports.selection import Selection
 from daq.config import DetectorConfig
 from daq.errors import InputError
 from daq.spectrum import Calibration, Spectrum, iso_time
 from daq.store import Points, StoredLine
+from daq.store.exports.selection import Selection
 
 _SAME_REFERENCE_FWHM = 0.1
 
