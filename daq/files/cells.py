@@ -38,7 +38,7 @@ def is_number(cell: str) -> bool:
 
 def split_rows(lines: Sequence[str]) -> list[Row]:
     """The rows that are not empty, with their line numbers."""
-    delimiter = _delimiter([line for line in lines if line.strip()])
+    delimiter = _delimiter([line for line in lines if line.strip()[:1] not in ("", "#")])
     rows = []
     patterns: dict[frozenset[int], frozenset[int]] = {}
     for line, text in enumerate(lines, 1):

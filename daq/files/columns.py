@@ -26,6 +26,7 @@ _ROLES: dict[Role, str] = {
     "channel": r"channels?|chan|chn|chnl|ch|bins?|kanal|canal[e]?|canaux|index|adc|канал|道址",
 }
 _WEAK_COUNTS = r"n|y|data|values?|intensity|frequency|freq|spectrum|content|gross"
+_VALUE = re.compile(r"[-+0-9][-+0-9.,:/ TZ]*s?")
 _MIN_ROW_CHANNELS = 16
 _POSIX_TIMES = 1e9
 
@@ -56,7 +57,9 @@ def names_counts(cells: list[str]) -> bool:
 
 
 def names_anything(names: list[str]) -> bool:
-    return any(_has_word(name, "|".join(_ROLES.values()).replace("|[km]?ev", "")) for name in names)
+    """Whether a row names a column that a spectrum has, as a row of units does not."""
+    kinds = "|".join(_ROLES[role] for role in ("counts", "channel", "energy", "rate"))
+    return any(_has_word(name, kinds.replace("|[km]?ev", "")) for name in names)
 
 
 def aligned(cells: list[str], width: int) -> list[str]:
@@ -69,7 +72,9 @@ def aligned(cells: list[str], width: int) -> list[str]:
         units := [at for at, name in enumerate(names) if at and re.match(r"[(\[]", name)]
     ):
         names[units[0] - 1 : units[0] + 1] = [" ".join(names[units[0] - 1 : units[0] + 1])]
-    if width == 1 and len(names[0].split()) > 3:
+    is_title = width == 1 and len(names[0].split()) > 3
+    is_note = len(names) == 2 and (names[0].endswith(":") or _VALUE.fullmatch(names[1]))
+    if is_title or is_note:
         return []
     return names if len(names) >= width and (len(names) == width or all(names)) else []
 
@@ -104,6 +109,8 @@ def spectra(header: list[str], body: list[Row]) -> list[Spectrum]:
     if len(columns) == 1 and _numbers_rows(columns[0].values) and body[0].text[-1] in ",;\t":
         raise InputError("the column beside its channel numbers is empty")
     counted = _count_columns(columns)
+    if header and _is_ramp(counted[0].values) and not all(_is_ramp(c.values) for c in columns):
+        return spectra([], body)  # what looked like a header was a title
     axes = [column for column in columns if column not in counted]
     order = _order(axes, body)
     calibration = _calibration(axes, order)
@@ -138,7 +145,13 @@ def _is_axis(values: NDArray[np.float64]) -> bool:
     """Whether the values only rise or only fall, or number the rows in some order."""
     steps = np.diff(values)
     monotonic = bool(np.all(steps >= 0) or np.all(steps <= 0))
-    return (monotonic and int(np.count_nonzero(steps)) > len(steps) / 2) or _numbers_rows(values)
+    return (monotonic and int(np.count_nonzero(steps)) > len(steps) / 5) or _numbers_rows(values)
+
+
+def _is_ramp(values: NDArray[np.float64]) -> bool:
+    """Whether the values lie on a line or a gentle curve, as an axis does and counts never do."""
+    steps = np.abs(np.diff(values))
+    return len(steps) > 8 and _is_axis(values) and steps.max() <= 2 * steps.mean() + 1
 
 
 def _numbers_rows(values: NDArray[np.float64]) -> bool:
@@ -148,9 +161,11 @@ def _numbers_rows(values: NDArray[np.float64]) -> bool:
 def _count_columns(columns: list[_Column]) -> list[_Column]:
     if named := [column for column in columns if column.role == "counts"]:
         return [column for column in named if _is_whole(column)] or named
-    if len(columns) == 1 and columns[0].role not in ("rate", "energy"):
-        numbering = columns[0].role == "channel" and _numbers_rows(columns[0].values)
-        if not numbering:
+    if len(columns) == 1 and columns[0].role != "rate":
+        only = columns[0]
+        # A title such as "Energy spectrum" can stand above a lone column of counts.
+        listed_energies = only.role == "energy" and not _is_whole(only)
+        if not (listed_energies or (only.role in ("channel", "energy") and _is_axis(only.values))):
             return columns
     unknown = [column for column in columns if column.role == "unknown"]
     if not unknown:
@@ -159,6 +174,7 @@ def _count_columns(columns: list[_Column]) -> list[_Column]:
     candidates = unknown
     for keeps in (
         lambda column: not _numbers_rows(column.values),
+        lambda column: not _is_ramp(column.values),
         lambda column: not _is_axis(column.values),
         _is_whole,
         lambda column: np.ptp(column.values) > 0,
@@ -191,6 +207,8 @@ def _order(axes: list[_Column], body: list[Row]) -> NDArray[np.intp]:
         return np.arange(len(body))
     axis = ranked[0]
     order = np.argsort(axis.values, kind="stable")
+    if np.all(np.diff(axis.values) <= 0):  # rounded energies can tie
+        order = np.arange(len(body))[::-1]
     steps = np.diff(axis.values[order])
     if _numbers_rows(axis.values) or (axis.role == "channel" and _is_whole(axis)):
         for at in np.flatnonzero(steps != np.median(steps[steps > 0] if steps.any() else 1))[:1]:

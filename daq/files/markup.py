@@ -12,6 +12,7 @@ from daq.files import limits
 
 _MAX_DEPTH = 64
 _STRAY_AMPERSAND = re.compile(r"&(?!(?:amp|lt|gt|quot|apos|#[0-9]+|#x[0-9a-fA-F]+);)")
+_STRAY_BRACKET = re.compile(r"<(?=[\s\d<=>.])")
 _CONTROLS = bytes(code for code in range(32) if chr(code) not in "\t\n")
 _JUNK_AFTER_ROOT = expat.errors.codes[expat.errors.XML_ERROR_JUNK_AFTER_DOC_ELEMENT]
 _UNFINISHED = [
@@ -25,7 +26,7 @@ def recognises(text: str) -> bool:
 
 
 def parse(text: str) -> Element:
-    """The root. Stray ampersands and control characters, which instruments write, are let pass."""
+    """The root. Instruments write & and < unescaped, and control characters: these are let pass."""
     limits.check_parts(text, "<=&", "XML tags and attributes")
     builder = TreeBuilder()
     opened: list[str] = []
@@ -42,7 +43,8 @@ def parse(text: str) -> Element:
     parser.EndElementHandler = lambda tag: builder.end(_plain(opened.pop()))
     parser.CharacterDataHandler = builder.data
     parser.EntityDeclHandler = parser.AttlistDeclHandler = _refuse_declaration
-    mended = _STRAY_AMPERSAND.sub("&amp;", text.lstrip()).encode().translate(None, _CONTROLS)
+    escaped = _STRAY_BRACKET.sub("&lt;", _STRAY_AMPERSAND.sub("&amp;", text.lstrip()))
+    mended = escaped.encode().translate(None, _CONTROLS)
     try:
         parser.Parse(mended, True)
     except expat.ExpatError as error:
