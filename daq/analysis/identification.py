@@ -146,7 +146,7 @@ class _Seen:
         self.position = np.array([peak.position - zero_channel for peak in peaks])
         self.fwhm = np.array([peak.fwhm for peak in peaks])
         self.log_area = np.log([peak.area for peak in peaks])
-        self.variance: np.ndarray = (
+        self.variance = (
             np.array([peak.position_err**2 for peak in peaks]) + (_SCATTER_FWHM * self.fwhm) ** 2
         )
         self.strength = np.exp(self.log_area) * self.position
@@ -191,7 +191,7 @@ class _Trial:
 
     def _noise(self, blend: _Blend) -> np.ndarray:
         spread = blend.spread_kev * float(self._terms[1]) / self._anchor_kev
-        return self.seen.variance + spread**2
+        return np.asarray(self.seen.variance + spread**2)
 
     def _accept(self, index: int, blend: _Blend) -> None:
         powers = self._powers(blend.energy_kev)

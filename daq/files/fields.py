@@ -152,7 +152,7 @@ def fitted_calibration(
     degree: int,
 ) -> list[float]:
     """The least-squares coefficients through a file's points; none if they are too few."""
-    if len(set(channels)) <= degree or np.abs([channels, energies_kev]).max() > _ABSURD:
+    if len(set(channels)) <= degree or np.abs(np.r_[channels, energies_kev]).max() > _ABSURD:
         return []
     fit, _ = Polynomial.fit(channels, energies_kev, degree, full=True)
     return [float(f"{value:.12g}") for value in fit.convert().coef]

@@ -24,26 +24,32 @@ _BINS_A_FWHM = 4
 """The chain sees a peak best when it is about this many bins wide."""
 
 
+def check_plot_path(path: Path) -> None:
+    if path.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"--plot {path}: the name must end in one of {', '.join(_SUFFIXES)}")
+    if not path.parent.is_dir():
+        raise InputError(f"--plot {path}: its folder does not exist")
+
+
+def save_figure(page: Figure, path: Path) -> None:
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a title in another script
+        page.savefig(picture, format=path.suffix[1:].lower(), dpi=110)
+    save(path, picture.getvalue())
+
+
 class Plots:
     """Draws the first result into `path`, and each later one beside it under a number."""
 
     def __init__(self, path: Path) -> None:
-        if path.suffix.lower() not in _SUFFIXES:
-            raise InputError(f"--plot {path}: the name must end in one of {', '.join(_SUFFIXES)}")
-        if not path.parent.is_dir():
-            raise InputError(f"--plot {path}: its folder does not exist")
+        check_plot_path(path)
         self._path, self._drawn = path, 0
 
     def draw(self, result: Result) -> None:
         self._drawn += 1
-        path = self._path
-        if self._drawn > 1:
-            path = path.with_stem(f"{path.stem}-{self._drawn}")
-        picture = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # a title in another script
-            figure(result).savefig(picture, format=path.suffix[1:].lower(), dpi=110)
-        save(path, picture.getvalue())
+        number = f"-{self._drawn}" if self._drawn > 1 else ""
+        save_figure(figure(result), self._path.with_stem(self._path.stem + number))
 
 
 def figure(result: Result) -> Figure:
