@@ -133,7 +133,9 @@ def month(folder):
 
 def cost(folder, pool, detectors, interval_s, rounds, keeps_histogram=False):
     """CPU microseconds to commit and to thin, and bytes written, a record."""
-    store, process = Store(folder, StoreConfig()), psutil.Process()
+    # Short retention, so that a lone detector's run includes the work of thinning.
+    config = StoreConfig(detail_days=0.02, results_days=0.02)
+    store, process = Store(folder, config), psutil.Process()
     totals = sum(each.stretch.counts for each in pool) * 500 if keeps_histogram else None
     records, commit_s, thin_s = itertools.cycle(pool), 0.0, 0.0
     written = process.io_counters().write_chars

@@ -51,7 +51,10 @@ class Retention:
         if through := self._due_in_journal(now):
             self._folding = self._fold(through)
             return True
-        received_before = running_s - config.results_days * DAY_S
+        # Dropping each message the moment it is due would double the number of writes.
+        kept_s = config.results_days * DAY_S
+        received_before = running_s - kept_s
+        received_before -= received_before % min(10 * MINUTE_S, kept_s / 10 + 1)
         return (
             any(self._drop(lane, received_before, delivered[lane]) for lane in Lane)
             or self._expire(config, running_s, delivered)

@@ -7,6 +7,7 @@ import logging
 import os
 import secrets
 import sqlite3
+import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+THIN_FOR_S = 0.015
 
 
 class _Tables:
@@ -96,7 +98,7 @@ class Store:
         return self._attempt(lambda tables: self._commit(tables, records, delivered))
 
     def thin(self, now: float) -> bool:
-        """Do one small step of retention. Call it again soon if it returns True."""
+        """Do a few milliseconds of retention. Call it again soon if it returns True."""
         # Messages age by running time, so that a leap of the clock cannot expire them.
         if self._thinned_at is not None:
             self._running_s += min(max(now - self._thinned_at, 0), HOUR_S)
@@ -156,7 +158,11 @@ class Store:
                 os.close(self._lock)
                 self._lock = lock
             raise DamageError(f"the store {self._path} was removed")
-        return tables.retention.step(self.config, now, self._running_s, self._delivered)
+        until_s = time.monotonic() + THIN_FOR_S
+        while tables.retention.step(self.config, now, self._running_s, self._delivered):
+            if time.monotonic() >= until_s:
+                return True
+        return False
 
     def _write_station(
         self,

@@ -25,5 +25,11 @@ def store(open_store):
 
 
 @pytest.fixture
+def single_steps(monkeypatch):
+    """Each call of `thin` does one step."""
+    monkeypatch.setattr("daq.store.store.THIN_FOR_S", 0)
+
+
+@pytest.fixture
 def archive(data_dir):
     return Archive(data_dir)

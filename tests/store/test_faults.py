@@ -101,7 +101,7 @@ def test_a_disk_that_is_full_at_the_start_is_no_damage(open_store):
         store.close()
 
 
-def test_a_disk_that_fills_while_thinning_changes_no_sum(store, archive):
+def test_a_disk_that_fills_while_thinning_changes_no_sum(store, archive, single_steps):
     detectors = [Detector(f"d{n}", channels=8, seed=n) for n in range(70)]
     for _ in range(3):
         store.commit([detector.record(40) for detector in detectors], {})

@@ -44,7 +44,7 @@ def test_old_data_becomes_minutes_then_hours_then_days(store, archive):
         assert (whole.spectrum.live_s, whole.spectrum.real_s) == (5850, 7800)
 
 
-def test_a_stop_after_any_step_of_thinning_changes_no_sum(open_store, archive):
+def test_a_stop_after_any_step_of_thinning_changes_no_sum(open_store, archive, single_steps):
     detectors = [Detector(f"d{n}", channels=4 + n % 3, seed=n) for n in range(70)]
     store = open_store()
     for _ in range(8):
