@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from daq import read_spectrum
+from daq import analysis, monitor, read_spectrum
 from daq.store import Archive, states
 from daq.store.database import FILE_NAME, open_to_read
 from daq_drivers.amptek_dp5.emulator import Dp5Emulator
@@ -167,6 +167,9 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--keep", type=Path, help="a new folder to keep the store and logs in")
     arguments = parser.parse_args()
+    # Compiled now, so that the first life is no different from the others.
+    analysis.warm_up()
+    monitor.warm_up()
     with tempfile.TemporaryDirectory() as scratch:
         if arguments.keep:
             arguments.keep.mkdir()
