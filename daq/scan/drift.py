@@ -2,7 +2,7 @@
 
 A visit's level is the logarithm of its pulse height, less that of the drift line. Drift adds to
 every level alike, so a point's response is its level less the reference point's at that time,
-interpolated between the visits on either side.
+interpolated by a cubic through two visits on either side, or near a jump by a straight line.
 """
 
 import math
@@ -20,6 +20,7 @@ from daq.scan.visit import Visit
 Floats = NDArray[np.float64]
 
 _JUMP_SIGMAS = 3.0
+_MOST_LEVERAGE = 1.6  # unevenly spaced visits would let a cubic magnify their noise
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -60,6 +61,19 @@ def correct(config: ScanConfig, zero_channel: float, visits: Sequence[Visit]) ->
         chosen[anchor] = references[0] if references else 0
     problems = {point: problem for point, i in chosen.items() if (problem := visits[i].problem)}
 
+    base = base_variance = 0.0
+    if config.points_between_revisits and references:
+        base, base_variance = levels[references[0]], variances[references[0]]
+    legs = {
+        leg: [i for i in references if visits[i].leg == leg]
+        for leg in {each.leg for each in visits}
+    }
+    jumps = {
+        own[span]: size
+        for own in legs.values()
+        for span, size in _jumps(times_s[own], levels[own], variances[own]).items()
+    }
+
     # Each response is a weighted sum of levels, so the covariance follows from the weights.
     points: list[int] = []
     weights = np.zeros((len(chosen), len(visits)))
@@ -67,29 +81,22 @@ def correct(config: ScanConfig, zero_channel: float, visits: Sequence[Visit]) ->
     for point, i in sorted(chosen.items()):
         if point in problems:
             continue
-        row, after = len(points), bisect(references, i)
-        if not config.points_between_revisits:
-            weights[row, i] = 1
-        elif point != anchor:
-            around = references[max(after - 1, 0) : after + 1]
-            if [visits[k].leg for k in around] != [visits[i].leg] * 2:
-                problems[point] = "its drift is unknown, for want of a good reference visit"
+        row, own = len(points), legs[visits[i].leg]
+        if config.points_between_revisits and point != anchor:
+            if not 0 < (after := bisect(own, i)) < len(own):
+                problems[point] = "the drift is unknown, for want of a good reference visit"
                 continue
-            share = (times_s[i] - times_s[around[0]]) / (times_s[around[1]] - times_s[around[0]])
-            weights[row, [i, *around]] = 1, share - 1, -share
-            spans[row], shares[row] = around[0], share
+            around, wider = own[after - 1 : after + 1], own[max(after - 2, 0) : after + 2]
+            straight, curved = (_lagrange(times_s[each], times_s[i]) for each in (around, wider))
+            if jumps.keys().isdisjoint(wider[:-1]) and np.abs(curved).sum() < _MOST_LEVERAGE:
+                weights[row, wider] = -curved
+            else:
+                weights[row, around] = -straight
+            spans[row], shares[row] = around[0], straight[1]
+        weights[row, i] = point != anchor
         points.append(point)
     weights, spans, shares = (array[: len(points)] for array in (weights, spans, shares))
     covariance = (weights * variances) @ weights.T
-
-    base = base_variance = 0.0
-    jumps: dict[int, float] = {}
-    if config.points_between_revisits and references:
-        base, base_variance = levels[references[0]], variances[references[0]]
-        for leg in {visit.leg for visit in visits}:
-            own = [i for i in references if visits[i].leg == leg]
-            found = _jumps(times_s[own], levels[own], variances[own])
-            jumps |= {own[span]: size for span, size in found.items()}
     # A jump at an unknown moment of its span leaves the errors of a Brownian bridge.
     bridge = np.minimum.outer(shares, shares) - np.outer(shares, shares)
     for span, size in jumps.items():
@@ -103,6 +110,12 @@ def correct(config: ScanConfig, zero_channel: float, visits: Sequence[Visit]) ->
         math.sqrt(base_variance),
         max(jumps.values(), default=0.0),
     )
+
+
+def _lagrange(nodes_s: Floats, time_s: float) -> Floats:
+    """The weights of the values at `nodes_s` in the polynomial through them."""
+    nodes = nodes_s.tolist()
+    return np.array([math.prod((time_s - b) / (a - b) for b in nodes if b != a) for a in nodes])
 
 
 def _jumps(times_s: Floats, levels: Floats, variances: Floats) -> dict[int, float]:

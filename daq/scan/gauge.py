@@ -64,7 +64,11 @@ class Gauge:
 
     @staticmethod
     def _measure(tracker: Tracker, part: Slice, peaks: list[Peak], learn: bool) -> Peak | None:
-        if (found := tracker.search(part, peaks)) is None:
+        found = tracker.search(part, peaks)
+        # A fit at the old place may see what the blind search has missed.
+        if not found and tracker.signature and (peak := tracker.fit(part, tracker.signature.peak)):
+            found = tracker.search(part, [*peaks, peak])
+        if not found:
             return None
         if tracker.signature is None:
             if not learn:

@@ -311,7 +311,7 @@ def _notes(
     ]:
         notes.append(f"{_at(config, rough)}: too few counts for the wanted precision")
     if corrected.jump:
-        notes.append(f"the gain jumped by {100 * corrected.jump:.1f} %, which the errors allow for")
+        notes.append(f"the errors allow for a sudden gain change of {100 * corrected.jump:.1f} %")
     if lost := sum(visit.point is None and visit.problem is not None for visit in visits):
         notes.append(f"{lost} of the reference visits could not be used")
     if not config.points_between_revisits and config.drift_line is None:

@@ -3,8 +3,11 @@
 import math
 import re
 from collections.abc import Callable, Mapping
+from typing import Any, Self
 
-from ..emulation import Emulator
+from daq.errors import InputError
+
+from ..emulation import Emulator, Server
 from . import protocol
 
 _DEFAULTS = {10: 1, 13: 0, 20: 0, 21: 0, 22: 0, 23: 0, 24: 25, 25: 500, 27: 1} | {
@@ -42,6 +45,20 @@ class GrblEmulator(Emulator):
         self._line = bytearray()
         self._reports = 0
         self._unasked: list[str] = []
+
+    @classmethod
+    def serve(
+        cls, link: str | None = None, options: Mapping[str, Any] | None = None, **where: Any
+    ) -> Server[Self]:
+        """`options` are settings, such as `{"22": 1}` for homing."""
+        settings = {}
+        for key, value in (options or {}).items():
+            number = next((each for each in _DEFAULTS if str(each) == key.lstrip("$")), None)
+            if number is None or not isinstance(value, int | float) or not 0 <= value < 1e9:
+                known = ", ".join(map(str, _DEFAULTS))
+                raise InputError(f"{key}={value}: give a number to one of the settings {known}")
+            settings[number] = value
+        return Server(cls(settings), link, **where)
 
     def hit_limit(self) -> None:
         self.state, self._speed, self._critical = "Alarm", 0.0, True

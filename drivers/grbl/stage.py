@@ -45,6 +45,7 @@ class GrblStage(Stage[GrblOptions]):
 
     options_model = GrblOptions
     sweeps = True
+    emulator = "daq_drivers.grbl.emulator:GrblEmulator"
     _axis: protocol.Axis
 
     def __init__(self, options: GrblOptions, bench: Bench) -> None:

@@ -1,0 +1,272 @@
+"""Scans through a station, its verbs, the command line and the emulators."""
+
+import asyncio
+import contextlib
+import json
+import signal
+
+import pytest
+
+from daq.config import load
+from daq.daemon import running
+from daq.errors import InputError, OperationError
+from daq.scan import report
+from daq_drivers.amptek_dp5.emulator import Dp5Emulator
+from daq_drivers.grbl import stage as grbl
+from daq_drivers.grbl.emulator import GrblEmulator
+from daq_drivers.sim_stage.sample import Crystal
+from tests.lab import Running, mca_daq, simulated, until, wait_for, write_config
+from tests.needs import MCA_DAQ
+
+CRYSTAL = Crystal(200, tilt_percent=5, bow_percent=0)
+ORIGIN = -200
+
+
+@pytest.fixture
+def _undrawn(monkeypatch):
+    """Drawing takes most of a test's time, and has tests of its own."""
+    monkeypatch.setattr(report, "draw_report", lambda *_: (b"", b""))
+    monkeypatch.setattr(grbl, "_STATUS_EVERY_S", 0.01)
+
+
+def sim_config(folder, broker, stage='driver = "sim", top_speed = 1e5', more=""):
+    scan = f'[scans.s]\ndetector = "nai"\npositions = [20, 180]\nstage = {{ {stage} }}\n{more}'
+    return write_config(folder, broker.port, simulated() + simulated("other") + scan)
+
+
+class Remote:
+    def __init__(self, station):
+        self.station = station
+
+    async def send(self, verb, **arguments):
+        return await self.station.commands.execute(f"scan-{verb}", {"scan": "s", **arguments})
+
+    @property
+    def progress(self):
+        return self.station.scans.status()["s"]
+
+    async def ended(self):
+        await until(lambda: self.progress["state"] in ("done", "failed", "aborted"))
+        return self.progress
+
+    async def scan(self, *samples, **arguments):
+        await self.send("start", samples=samples, **arguments)
+        return await self.ended()
+
+    async def answer(self, text=""):
+        prompt = await until(lambda: self.progress["prompt"])
+        await self.send("answer", prompt=prompt["id"], text=text)
+        await until(lambda: self.progress["prompt"] != prompt)
+        return prompt
+
+    def read(self, sample, name="result.json"):
+        return json.loads(self.station.scans.document("s", sample, name).read_bytes())
+
+
+@contextlib.asynccontextmanager
+async def remote_for(path):
+    async with running(load(path)) as station:
+        yield Remote(station)
+
+
+class Emulated:
+    """A GRBL stage that carries the source along a crystal, which a DP5 looks at."""
+
+    def __init__(self, dp5, server):
+        self.dp5, self.server, self.board = dp5, server, server.emulator
+        self.dark_at = None
+        self.board.moved = self._shine
+
+    def config(self, folder, broker, keys="", origin=ORIGIN):
+        tables = f"""
+            [detectors.nai]
+            driver = "amptek-dp5"
+            address = "{self.dp5.address}"
+            poll_s = 0.03
+            lines.cs137.channel = 226
+            [scans.s]
+            detector = "nai"
+            positions = [20, 60, 100, 140, 180]
+            max_dwell_s = 4
+            limits.peak_to_peak_percent = 8
+            {keys}
+            [scans.s.stage]
+            driver = "grbl"
+            address = "{self.server.address}"
+            origin = {origin}
+            boot_s = 0
+        """
+        return write_config(folder, broker.port, tables)
+
+    @property
+    def visited(self):
+        return [target - ORIGIN for target in self.board.targets_mm]
+
+    def _shine(self, position_mm):
+        with self.dp5.lock:
+            self.dp5.emulator.catch_up()
+            simulator = self.dp5.emulator.simulator
+            simulator.light_yield = CRYSTAL.response(position_mm - ORIGIN)
+            simulator.rate_factor = float(position_mm - ORIGIN != self.dark_at)
+
+
+@pytest.fixture
+def emulated():
+    settings = {"20": 1, "22": 1, "25": 6e4, "110": 3e5, "120": 2e5}
+    with (
+        Dp5Emulator.serve("udp", {"seed": 1, "speed": 30, "channels": 1024}) as dp5,
+        GrblEmulator.serve(None, settings) as server,
+    ):
+        yield Emulated(dp5, server)
+
+
+@pytest.mark.usefixtures("_undrawn")
+async def test_a_stage_alarm_ends_the_scan_and_a_lost_peak_does_not_pass(
+    tmp_path, mosquitto, emulated
+):
+    shine = emulated.board.moved
+
+    def trip_the_switch(position_mm):
+        shine(position_mm)
+        if position_mm - ORIGIN > 130:
+            emulated.board.moved = shine
+            emulated.board.hit_limit()
+
+    emulated.board.moved = trip_the_switch
+    async with remote_for(emulated.config(tmp_path, mosquitto)) as remote:
+        progress = await remote.scan("A")
+        assert progress["state"] == "failed"
+        assert "alarm 1: a limit switch was hit" in progress["error"]
+        with pytest.raises(InputError, match="no such"):
+            remote.read("A")
+
+        emulated.dark_at = 180
+        assert (await remote.scan("A"))["resumed"]
+        result = remote.read("A")
+    assert emulated.visited == [100, 20, 60, 100, 140, 100, 140, 180, 100]
+    assert (result["verdict"], result["points"][4]["position"]) == ("marginal", None)
+    assert result["slope_percent_per_unit"] == pytest.approx(0.025, abs=0.005)
+
+
+@pytest.mark.usefixtures("_undrawn")
+async def test_a_scan_beyond_the_controllers_travel_is_refused_before_it_moves(
+    tmp_path, mosquitto, emulated
+):
+    async with remote_for(emulated.config(tmp_path, mosquitto, origin=-150)) as remote:
+        progress = await remote.scan("A")
+    assert progress["refused"] and "controller's travel is -200 to 0" in progress["error"]
+    assert emulated.visited == []
+
+
+def test_a_killed_scan_resumes_where_it_was(tmp_path, mosquitto, emulated):
+    command = "scan", emulated.config(tmp_path, mosquitto), "s", "--sample", "../A", "--out", "out"
+    with Running(tmp_path, *command) as scan:
+        wait_for(lambda: 140 in emulated.visited or scan.process.poll() is not None)
+        scan.stop(signal.SIGKILL)
+    before = len(emulated.visited)
+    done = mca_daq(*command, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert emulated.visited[before:] == [100, 140, 180, 100]
+    result = json.loads((tmp_path / "out/%2E.%2FA/result.json").read_bytes())
+    assert (result["sample"], result["verdict"]) == ("../A", "pass")
+    assert result["peak_to_peak_percent"] == pytest.approx(4.0, abs=0.6)
+    assert (tmp_path / "out/%2E.%2FA/report.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.usefixtures("_undrawn")
+async def test_a_signal_to_the_command_stops_the_daemons_stage(tmp_path, mosquitto, emulated):
+    path = emulated.config(tmp_path, mosquitto, 'mode = "continuous"\nspeed = 2')
+    async with remote_for(path) as remote:
+        with Running(tmp_path, "scan", path, "s", "--sample", "A") as scan:
+            await until(lambda: len(emulated.visited) == 3 and emulated.board.state == "Jog")
+            assert await asyncio.to_thread(scan.stop, signal.SIGTERM) == 1
+        assert remote.progress["state"] == "aborted"
+    assert emulated.board.state == "Idle"
+    assert emulated.board.position_mm < emulated.board.targets_mm[-1]
+    assert "Traceback" not in scan.output and "same command" in scan.output
+
+
+@pytest.mark.usefixtures("_undrawn")
+async def test_typed_ids_go_through_the_daemon_and_a_failure_is_exit_3(
+    tmp_path, subscriber, mosquitto
+):
+    stage = 'driver = "sim", top_speed = 1e5, tilt_percent = 0, spread_percent = 10'
+    path = sim_config(tmp_path, mosquitto, stage, 'standard = "S"\nlimits.rms_percent = 3')
+    async with remote_for(path):
+        command = await asyncio.create_subprocess_exec(
+            *MCA_DAQ,
+            *("scan", path, "s", "--out", tmp_path / "out"),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+        )
+        output, _ = await command.communicate(b"A\r\nB\nC\nA\n")
+    assert command.returncode == 3
+    await until(lambda: len(subscriber.on("scan/s/result")) == 5)
+    results = subscriber.on("scan/s/result")
+    assert [result["sample"] for result in results] == ["S", "A", "B", "C", "A"]
+    assert results[2] == json.loads((tmp_path / "out/B/result.json").read_bytes())
+    assert results[2]["light_yield_percent"] > 0
+    assert len(list(tmp_path.glob("out/A/**/result.json"))) == 2
+    summary = json.loads(next(tmp_path.glob("out/batch@*/summary.json")).read_bytes())
+    failed = [result["sample"] for result in results[1:] if result["verdict"] != "pass"]
+    assert 0 < len(failed) < 4
+    assert [row["sample"] for row in summary["not_passed"]] == failed
+    assert f"{failed[0]}: fail".encode() in output
+    assert subscriber.on("detector/other/peaks")
+    drift_alarms = [each for each in subscriber.received if "nai/alarm/gain-drift" in each.topic]
+    assert not any(each.body and each.body["severity"] for each in drift_alarms)
+
+
+@pytest.mark.usefixtures("_undrawn")
+async def test_the_operator_is_led_through_a_list_which_outlasts_an_abort(tmp_path, mosquitto):
+    path = sim_config(tmp_path, mosquitto, 'driver = "manual", origin = 1', "revisit_every = 0")
+    async with remote_for(path) as remote:
+        await remote.send("start", samples=["A", "B"])
+        with pytest.raises(OperationError, match="busy"):
+            await remote.send("start", samples=["C"])
+        prompts = [await remote.answer() for _ in range(5)]
+        assert [prompt["text"] for prompt in prompts[:4]] == [
+            "Mount the sample A",
+            "Set the position to 21 mm",
+            "Set the position to 181 mm",
+            "Mount the sample B",
+        ]
+        await until(lambda: remote.progress["prompt"])
+        assert remote.progress["remaining_s"] > 0
+        with pytest.raises(InputError, match="has been answered"):
+            await remote.send("answer", prompt=prompts[-1]["id"])
+        assert (await remote.send("abort"))["state"] == "aborted"
+        assert not remote.read(None, "summary.json")["complete"]
+
+        await remote.send("start", samples=["A", "B"])
+        texts = [(await remote.answer())["text"] for _ in range(2)]
+        assert texts == ["Mount the sample B", "Set the position to 181 mm"]
+        assert (await remote.ended())["verdicts"]["pass"] == 2
+        with pytest.raises(InputError, match="unknown document"):
+            remote.read("A", "../../../lab.toml")
+
+
+@pytest.mark.usefixtures("_undrawn")
+async def test_an_outside_controller_moves_over_mqtt_and_is_stopped_on_its_error(
+    tmp_path, mosquitto, subscriber
+):
+    requests = []
+
+    def control(client, _, message):
+        requests.append(request := json.loads(message.payload))
+        reply = {"transaction": request["transaction"], "status": "ok"}
+        if len(requests) == 5:
+            reply |= {"status": "error", "error": "quench"}
+        stale = {"transaction": "an earlier one", "status": "error"}
+        for each in (stale, reply):
+            client.publish("mca/lab/stage/s/response", json.dumps(each), 1)
+
+    subscriber.client.message_callback_add("mca/lab/stage/s/request", control)
+    async with remote_for(sim_config(tmp_path, mosquitto, 'driver = "mqtt"')) as remote:
+        await until(lambda: remote.station.broker)
+        assert (await remote.scan("A"))["state"] == "done"
+        assert "refused to move: quench" in (await remote.scan("B"))["error"]
+    assert [each.get("position", each["command"]) for each in requests] == [
+        *(180, 20, 180),
+        *(180, 20, "stop"),
+    ]
