@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import re
 import sqlite3
 import struct
@@ -104,7 +105,7 @@ def diagnosing(path: Path) -> Iterator[None]:
             raise
         if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or _ALTERED.search(str(error)):
             raise DamageError(f"the store {path} is damaged: {error}") from error
-        raise StoreError(f"cannot use the store {path}: {error}") from error
+        raise StoreError(f"cannot use the store {path}: {_disk_trouble(path) or error}") from error
     except UnicodeDecodeError as error:  # SQLite quoted a spoilt schema
         raise DamageError(f"the store {path} is damaged: its schema cannot be read") from error
     except OSError as error:
@@ -215,6 +216,17 @@ def insert(db: sqlite3.Connection, statement: str, rows: Sequence[Sequence[Any]]
     for first in range(0, len(rows), at_once):
         some = rows[first : first + at_once]
         db.execute(statement.format(",".join([marks] * len(some))), [*itertools.chain(*some)])
+
+
+def _disk_trouble(path: Path) -> str | None:
+    """SQLite's own words for these are often just "disk I/O error"."""
+    with contextlib.suppress(OSError):
+        disk = os.statvfs(path.parent)
+        if disk.f_flag & os.ST_RDONLY:
+            return "its disk is mounted read-only"
+        if not disk.f_bavail:
+            return "its disk is full"
+    return None
 
 
 def _has_log(path: Path) -> bool:

@@ -220,7 +220,7 @@ class Store:
         except BaseException as error:
             self._tables = None
             # A file that was opened while it was read-only stays so until it is opened again.
-            if isinstance(error, StoreError) and "readonly" in str(error):
+            if isinstance(error, StoreError) and "readonly" in str(error.__cause__):
                 self._disconnect()
             raise
 
