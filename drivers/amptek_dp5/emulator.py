@@ -16,7 +16,9 @@ from .protocol import Packet, Reply, Request
 
 _REQUEST_GAP_S = 0.1
 _PROVOKE_ACK = 0xF100
-_WITH_DATA = (Request.CONFIGURE, Request.CONFIGURE_FLASH, Request.READ_BACK, Request.ECHO)
+_SLOT_REQUESTS = (Request.STORE, Request.STORE_CLEAR, Request.FETCH)
+_SLOT_CHANNELS = 131_072
+_WITH_TEXT = (Request.CONFIGURE, Request.CONFIGURE_FLASH, Request.READ_BACK, Request.ECHO)
 _DEFAULTS = settings.unpack(
     b"CLCK=20;TPEA=2.400;TFLA=0.200;TPFA=400;GAIN=3.998;GAIA=3;GAIF=1.0000;MCAE=ON;MCAS=NORM;"
     b"AINP=NEG;THSL=0.500;THFA=5.00;TLLD=OFF;SOFF=OFF;PURE=OFF;SCTC=OFF;PAPZ=OFF;HVSE=800;"
@@ -68,6 +70,7 @@ class Dp5Emulator(EmulatedAnalyzer):
         self._rebooted, self._passed_pret = True, False
         self._preset_reached: str | None = None
         self._fast_count = 0.0
+        self._slots: dict[int, Packet] = {}
         self._pending = bytearray()
         self._heard_s = 0.0
 
@@ -151,7 +154,7 @@ class Dp5Emulator(EmulatedAnalyzer):
             if pid >> 8 in (0x30, 0xF0):
                 self.harm.append(f"request {pid:04X}")
             return Packet(Reply.BAD_PID)
-        if request.data and pid not in _WITH_DATA:
+        if pid not in _WITH_TEXT and len(request.data) != (2 if pid in _SLOT_REQUESTS else 0):
             return Packet(Reply.BAD_LENGTH)
         if self.options.model == "Mini-X2":
             if pid == Request.STATUS:
@@ -163,6 +166,8 @@ class Dp5Emulator(EmulatedAnalyzer):
             if pid in (Request.SPECTRUM_CLEAR, Request.SPECTRUM_STATUS_CLEAR):
                 self.clear()
             return reply
+        if pid in _SLOT_REQUESTS:
+            return self._use_slot(pid, int.from_bytes(request.data, "big"))
         match pid:
             case Request.STATUS:
                 return Packet(Reply.STATUS, self._status())
@@ -187,6 +192,16 @@ class Dp5Emulator(EmulatedAnalyzer):
                 self.clear()
             case Request.ENABLE | Request.DISABLE:
                 self.counting = pid == Request.ENABLE and self._preset_reached is None
+        return Packet(Reply.OK)
+
+    def _use_slot(self, pid: int, slot: int) -> Packet:
+        if slot >= _SLOT_CHANNELS // len(self.histogram):
+            return Packet(Reply.BAD_PARAMETER)
+        if pid == Request.FETCH:
+            return self._slots.get(slot, Packet(Reply.BAD_PARAMETER))
+        self._slots[slot] = self._spectrum(with_status=True)
+        if pid == Request.STORE_CLEAR:
+            self.clear()
         return Packet(Reply.OK)
 
     def _spectrum(self, with_status: bool) -> Packet:
