@@ -1,136 +1,233 @@
-"""The analysis as Python calls it."""
+"""The analysis as Python calls it. Input is checked here, and always reaches a kernel as float64."""
 
 import math
+import operator
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from daq.analysis.jit import kernel
-from daq.analysis.kernels import paper
+from daq.analysis.kernels import line, paper
+from daq.analysis.kernels import model as layout
+from daq.analysis.kernels.model import Doubles
+from daq.analysis.kernels.search import search
+from daq.analysis.kernels.special import FWHM_PER_SIGMA, NORMAL_PEAK
 from daq.analysis.peak import FitCurve, LineShape, Peak, QuickFit
 from daq.errors import InputError
+from daq.spectrum import MAX_CHANNELS
 
-Doubles = NDArray[np.float64]
-FWHM_PER_SIGMA = 2.3548200450309493
-PLAIN = LineShape()
+_PLAIN = LineShape()
+_NO_HINT = np.empty(0)
+_MOST_COUNTS = 2.0**64
+_NEIGHBOUR_WIDTHS = 3.2
+
+
+def _numbers(values: ArrayLike, name: str) -> Doubles:
+    """A copy that the kernels may change."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "iufbO":
+            return np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{name} must be one row of real numbers")
 
 
 def _checked(counts: ArrayLike) -> Doubles:
-    values = np.array(counts, dtype=np.float64, order="C")
-    if values.ndim != 1 or not np.isfinite(values).all() or (values < 0).any():
-        raise InputError("counts must be one row of finite numbers, none negative")
+    values = _numbers(counts, "counts")
+    if values.ndim != 1:
+        raise InputError(f"counts must be one row of numbers, not of shape {values.shape}")
+    if len(values) > MAX_CHANNELS:
+        raise InputError(f"{len(values):,} channels are more than the limit of {MAX_CHANNELS:,}")
+    if not line.all_within(values, _MOST_COUNTS):
+        channel = int(np.argmin((values >= 0) & (values <= _MOST_COUNTS)))
+        raise InputError(
+            "counts must be finite, not negative and below 2**64, "
+            f"but channel {channel} holds {values[channel]:g}"
+        )
     return values
 
 
-def log_invariant(counts: ArrayLike, m: int = 3, weights: ArrayLike | None = None) -> Doubles:
-    values = _checked(counts)
-    log_u = np.empty(len(values))
-    if len(values):
-        paper.log_invariant(
-            values, np.ones(m) if weights is None else np.array(weights, float), log_u
+def _hint(fwhm: ArrayLike | None, channels: int) -> Doubles:
+    if fwhm is None:
+        return _NO_HINT
+    widths = _numbers(fwhm, "fwhm")
+    if widths.shape not in ((), (channels,)):
+        raise InputError(
+            f"fwhm must be a number, or one for each of the {channels} channels, "
+            f"not of shape {widths.shape}"
         )
-    return log_u
+    # A curve such as a square root starts at zero.
+    if widths.size and not (widths.min() >= 0 and 0 < widths.max() < math.inf):
+        raise InputError("fwhm must be positive and finite, in channels")
+    return np.clip(widths, 0.7, max(channels, 1), out=np.empty(channels))
 
 
-def quick_fit(counts: ArrayLike, first: int, last: int) -> QuickFit:
-    position, *rest = paper.quick_fit(_checked(counts)[first : last + 1])
-    return QuickFit(first + position, *rest)
+def _peak(row: list[float]) -> Peak:
+    position, position_err, fwhm, fwhm_err, area, area_err, significance, chi2_ndf, reliable = row
+    return Peak(
+        position, position_err, fwhm, fwhm_err, area, area_err, significance, chi2_ndf, reliable > 0
+    )
 
 
-@kernel
-def _normal(y: Doubles, t: Doubles, h: Doubles, g: Doubles, mean: Doubles) -> float:
-    h[:], g[:], chi2, j = 0.0, 0.0, 0.0, np.empty(5)
-    for i in range(len(y)):
-        z = (i - t[1]) / t[2]
-        j[0] = math.exp(-0.5 * z * z) / (2.5066283 * t[2])
-        j[1], j[2] = t[0] * j[0] * z / t[2], t[0] * j[0] * (z * z - 1) / t[2]
-        j[3], j[4] = 1 - i / len(y), i / len(y)
-        mean[i] = m = max(t[0] * j[0] + t[3] * j[3] + t[4] * j[4], 0.02)
-        chi2 += (y[i] - m) ** 2 / m
-        for a in range(5):
-            g[a] += j[a] * (y[i] - m) / m
-            for b in range(5):
-                h[a, b] += j[a] * j[b] / m
-    return chi2
+def _models(counts: ArrayLike, fwhm: ArrayLike | None) -> Any:
+    values = _checked(counts)
+    return search(values, _hint(fwhm, len(values)))
 
 
-def _fit(counts: Doubles, position: float, fwhm: float, fixed: bool) -> FitCurve | None:
-    first = max(int(position - 2 * fwhm), 0)
-    y = counts[first : max(int(position + 2 * fwhm) + 2, 0)]
-    if len(y) < 7 or not y.any():
-        return None
-    low, high = y[: len(y) // 6].mean(), y[-(len(y) // 6) :].mean()
-    area = max(y.sum() - len(y) * (low + high) / 2, y.sum() ** 0.5)
-    t = np.array([area, position - first, fwhm / FWHM_PER_SIGMA, low + 0.1, high + 0.1])
-    h, g, mean = np.empty((5, 5)), np.empty(5), np.empty(len(y))
-    for _ in range(15):
-        chi2 = _normal(y, t, h, g, mean) / (len(y) - 5)
-        h[2, 2] += 1e30 * fixed
-        try:
-            covariance = np.linalg.inv(h)
-        except np.linalg.LinAlgError:
-            return None
-        step = covariance @ g
-        t += step / max(1, abs(step[1]) / t[2], 3 * abs(step[2]) / t[2])
-        if step @ g < 0.01:
-            break
-    if not (t[0] > 0 and t[2] > 0.4 and 0 < t[1] < len(y) and (covariance.diagonal() > 0).all()):
-        return None
-    da, dp, ds = np.sqrt(covariance.diagonal()[:3]).tolist()
-    a, p, s = t[:3].tolist()
-    s = math.sqrt(s * s - 1 / 12)
-    peak = Peak(first + p, dp, s * FWHM_PER_SIGMA, ds * FWHM_PER_SIGMA, a, da, a / da, chi2, True)
-    return FitCurve(first, mean, np.linspace(t[3], t[4], len(y)), (peak,))
+def find_peaks(counts: ArrayLike, fwhm: ArrayLike | None = None) -> list[Peak]:
+    """Find and fit the photopeaks of a spectrum, in order of position.
+
+    `fwhm` is an optional hint in channels: a number, or one for each channel.
+    """
+    return [_peak(row) for row in line.tabulate(_models(counts, fwhm)).tolist()]
+
+
+def fit_curves(counts: ArrayLike, fwhm: ArrayLike | None = None) -> list[FitCurve]:
+    """The peaks of `find_peaks`, with the curves that were fitted to them."""
+    models, curves = _models(counts, fwhm), []
+    for k, model in enumerate(models):
+        total, background = np.empty((2, model["bins"] * model["bin_size"]))
+        line.draw(models, k, total, background)
+        peaks = tuple(_peak(row) for row in line.tabulate(models[k : k + 1]).tolist())
+        curves.append(FitCurve(int(model["first"]), total, background, peaks))
+    return curves
+
+
+def _check_line(position: float, fwhm: float) -> None:
+    if not (math.isfinite(position) and 0 < fwhm < math.inf):
+        raise InputError(f"a line needs a finite position and a positive FWHM: {position}, {fwhm}")
 
 
 def fit_line(
     counts: ArrayLike,
     position: float,
     fwhm: float,
-    shape: LineShape = PLAIN,
+    shape: LineShape = _PLAIN,
     *,
     fixed_width: bool = False,
 ) -> Peak | None:
-    curve = _fit(_checked(counts), position, fwhm, fixed_width)
-    return curve.peaks[0] if curve else None
+    """Fit the line that lies within about one FWHM of `position`. None if there is none.
+
+    The errors are statistical. With `fixed_width`, the FWHM stays as given and its error is 0.
+    """
+    _check_line(position, fwhm)
+    values = _checked(counts)
+    reach = (2 * max(shape.below, shape.above) + 2) * fwhm + 8
+    # The outermost channels often hold times, underflows or overflows.
+    first, end = int(max(position - reach, 1)), int(min(position + reach, len(values) - 1))
+    if not first <= position < end:
+        return None
+    numbers = (
+        float(shape.below),
+        float(shape.above),
+        float(shape.background_order),
+        float(shape.shelf),
+        float(shape.tail),
+        float(shape.tail_length * FWHM_PER_SIGMA),
+        float(shape.high_tail),
+        float(shape.high_tail_length * FWHM_PER_SIGMA),
+    )
+    neighbours = np.array(shape.neighbours[: layout.MAX_PEAKS - 1], np.float64).ravel()
+    row = np.empty(line.PEAK_FIELDS)
+    start = float(position - first)
+    if not line.fit_line(
+        values[first:end], start, float(fwhm), numbers, neighbours, bool(fixed_width), row
+    ):
+        return None
+    row[0] += first
+    if fixed_width:
+        row[2:4] = fwhm, 0.0
+    return _peak(row.tolist())
 
 
 def learn_shape(counts: ArrayLike, position: float, fwhm: float) -> LineShape:
-    return PLAIN
+    """The window, tails, shelf and neighbours with which `find_peaks` fits the line there."""
+    _check_line(position, fwhm)
+    nearest, found = fwhm, None
+    for model in _models(counts, None):
+        for j, peak in enumerate(model["peaks"][: model["count"]]):
+            distance = abs(peak[layout.POSITION] - position)
+            if distance < nearest and peak[layout.KIND] <= layout.ON_EDGE:
+                nearest, found = distance, (model, j)
+    return _shape_of(*found) if found else _PLAIN
 
 
-def fit_curves(counts: ArrayLike, fwhm: ArrayLike | None = None) -> list[FitCurve]:
-    values = level = _checked(counts)
-    proposals, size = [], 1
-    while len(level) >= 32:
-        u = log_invariant(level)
-        weights = np.array([-1, -1, -1, 2, 2, 2, -1, -1, -1.0])
-        z = np.convolve(level, weights, "same") / np.sqrt(
-            np.convolve(level + 1, weights**2, "same")
-        )
-        for i in np.flatnonzero((u[5:-5] > u[4:-6]) & (u[5:-5] >= u[6:-4]) & (z[5:-5] > 3.5)) + 5:
-            proposals.append((size, -z[i], (i + 0.5) * size - 0.5))
-        level, size = level[: len(level) // 2 * 2].reshape(-1, 2).sum(axis=1), size * 2
-    curves: list[FitCurve] = []
-    for size, _, position in sorted(proposals):
-        if any(abs(c.peaks[0].position - position) < c.peaks[0].fwhm + size for c in curves):
+def _shape_of(model: Any, j: int) -> LineShape:
+    peaks = model["peaks"][: model["count"]]
+    sigmas = np.exp(peaks[:, layout.LOG_SIGMA])
+    position, fwhm = peaks[j, layout.POSITION], sigmas[j] * FWHM_PER_SIGMA
+    offset, half_span = (position - model["centre"]) / fwhm, model["half_span"] / fwhm
+    below, above = min(half_span + offset, 3.0), min(half_span - offset, 3.0)
+    neighbours = []
+    for k in np.argsort(abs(peaks[:, layout.POSITION] - position))[1:]:
+        distance, width = (peaks[k, layout.POSITION] - position) / fwhm, sigmas[k] / sigmas[j]
+        is_edge = peaks[k, layout.KIND] in (layout.FALLING_EDGE, layout.RISING_EDGE)
+        clearance = abs(distance) - 1.4 * width
+        if clearance > (below if distance < 0 else above):
             continue
-        curve = _fit(values, position, 3.5 * size, False)
-        if curve:
-            curve = _fit(values, curve.peaks[0].position, curve.peaks[0].fwhm, False)
-        if curve:
-            p = curve.peaks[0]
-            new = all(abs(c.peaks[0].position - p.position) > p.fwhm for c in curves)
-            if new and p.significance > 4.5 and p.fwhm < 0.3 * p.position:
-                curves.append(curve)
-    return sorted(curves, key=lambda curve: curve.peaks[0].position)
+        if is_edge or clearance > 1.8:  # stop short of it
+            extent = max(clearance, 1.2)
+        else:
+            neighbours.append((float(distance), float(width)))
+            extent = min(abs(distance) + 2 * width, half_span - math.copysign(1, distance) * offset)
+        below, above = (extent, above) if distance < 0 else (below, extent)
+
+    height = NORMAL_PEAK * peaks[j, layout.AREA] / sigmas[j]
+    lengths = np.exp(model["tail_log_length"]) / FWHM_PER_SIGMA
+    curved = model["curvature_slack"] > 0.01
+    return LineShape(
+        below=float(below),
+        above=float(above),
+        background_order=3 if model["shared"] > layout.QUADRATIC and curved else 1 + int(curved),
+        shelf=max(float(peaks[j, layout.SHELF] / height), 0.0),
+        tail=float(model["tail_share"][layout.LOW]),
+        tail_length=float(lengths[layout.LOW]),
+        neighbours=tuple(neighbours),
+        high_tail=float(model["tail_share"][layout.HIGH]),
+        high_tail_length=float(lengths[layout.HIGH]),
+    )
 
 
-def find_peaks(counts: ArrayLike, fwhm: ArrayLike | None = None) -> list[Peak]:
-    return [peak for curve in fit_curves(counts, fwhm) for peak in curve.peaks]
+def log_invariant(counts: ArrayLike, m: int = 3, weights: ArrayLike | None = None) -> Doubles:
+    """ln u, the invariant distribution of the paper's eq. 1-4. `weights` are its m constants A_k."""
+    values = _checked(counts)
+    if not isinstance(m, int | np.integer) or m < 1:
+        raise InputError(f"m must be a whole number, 1 or more, not {m!r}")
+    if weights is None:
+        constants = np.ones(min(m, len(values)))
+    else:
+        constants = _numbers(weights, "weights")
+        if constants.shape != (m,) or not np.isfinite(constants).all():
+            raise InputError(f"weights must be m = {m} finite numbers, one for each jump length")
+    log_u = np.empty(len(values))
+    if len(values):
+        paper.log_invariant(values, constants, log_u)
+    return log_u
+
+
+def quick_fit(counts: ArrayLike, first: int, last: int) -> QuickFit:
+    """The paper's non-iterative fit (eq. 5-9) to the channels `first` to `last`, both included.
+
+    Its fields are NaN where the counts do not bend like a Gaussian.
+    """
+    values = _checked(counts)
+    try:
+        first, last = operator.index(first), operator.index(last)
+    except TypeError:
+        raise InputError(f"first and last must be whole numbers, not {first}, {last}") from None
+    if not 0 <= first <= last - 2 < len(values) - 2:
+        raise InputError(
+            f"the fit needs 3 or more of the channels 0 to {len(values) - 1}, not {first} to {last}"
+        )
+    position, *rest = paper.quick_fit(values[first : last + 1])
+    return QuickFit(first + position, *rest)
 
 
 def warm_up() -> None:
-    line = 5 + 500 * np.exp(-0.5 * ((np.arange(128) - 64) / 3) ** 2)
-    find_peaks(line)
-    quick_fit(line, 60, 68)
+    """Compile the kernels, or load them from the cache, so that no later call has to wait."""
+    counts = 5 + 500 * np.exp(-0.5 * ((np.arange(128) - 64) / 3) ** 2)
+    fit_curves(counts)
+    fit_line(counts, 64, 7)
+    log_invariant(counts)
+    quick_fit(counts, 60, 68)

@@ -29,7 +29,7 @@ class Peak:
 
 @dataclass(frozen=True, slots=True)
 class LineShape:
-    """How one line is fitted, time after time. The default is a Gaussian on a straight line.
+    """How one line is fitted, time after time. The default is a Gaussian on a slope.
 
     Lengths are in FWHM of the line, so a shape holds when the gain changes.
     """
@@ -39,13 +39,16 @@ class LineShape:
     above: float = 2.5
     """How far the fit reaches above the line."""
     background_order: int = 1
+    """Of the polynomial that is the logarithm of the background: 1, 2 or 3."""
     shelf: float = 0.0
     """Height of the shelf on the low side, as a share of the peak's height."""
     tail: float = 0.0
-    """Area of the low tail, as a share of the core's."""
+    """Area of the low tail, as a share of the peak's."""
     tail_length: float = 0.6
     neighbours: tuple[tuple[float, float], ...] = ()
     """Peaks fitted together with the line: the distance and the FWHM of each."""
+    high_tail: float = 0.0
+    high_tail_length: float = 0.6
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -47,8 +47,8 @@ def log_invariant(counts: Doubles, weights: Doubles, log_u: Doubles) -> None:
         log_u[i] -= math.log(total)
 
 
-@kernel
-def quick_fit(counts: Doubles) -> tuple[float, float, float, float]:
+@inner
+def gaussian_by_ratios(counts: Doubles) -> tuple[float, float, float, float]:
     """Position, sigma, its error and amplitude from eq. 5-9, or NaN where there is no Gaussian.
 
     Terms that hold an empty channel have no weight, and are left out.
@@ -85,3 +85,8 @@ def quick_fit(counts: Doubles) -> tuple[float, float, float, float]:
             total += (math.log(counts[i]) + z2 / 2) / variance
             weight += 1 / variance
     return position, sigma, sigma_err, math.exp(total / weight)
+
+
+@kernel
+def quick_fit(counts: Doubles) -> tuple[float, float, float, float]:
+    return gaussian_by_ratios(counts)

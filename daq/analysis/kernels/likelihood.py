@@ -1,0 +1,316 @@
+"""The Poisson maximum-likelihood fit of a model, by Fisher scoring with bounds and priors."""
+
+import math
+
+from daq.analysis.jit import inner
+from daq.analysis.kernels.model import (
+    AREA,
+    AREA_ERR,
+    CUBIC,
+    EXPECTED_LOG_SIGMA,
+    EXPECTED_POSITION,
+    HIGH,
+    LOG_SIGMA,
+    LOW,
+    PER_PEAK,
+    POSITION,
+    SHELF,
+    SHELF_SLACK,
+    USUAL_TAIL_LOG_LENGTH,
+    WIDTH_SLACK,
+    WITH_TAILS,
+    Doubles,
+    Model,
+    Workspace,
+    evaluate,
+    padded,
+)
+from daq.analysis.kernels.special import NORMAL_PEAK, exp, log
+
+# No real peak has exactly our shape, and no ADC has equal channels. A tolerant fit allows each
+# bin to be off by these shares of its net and of its total counts.
+SHAPE_TOLERANCE, CONTINUUM_TOLERANCE = 0.01, 0.002
+
+_MAX_EVALUATIONS = 30
+_SETTLED = 0.1  # a step that promises less than this is the last one
+_LEAST_LOG_SIGMA = math.log(0.25)
+_SLOPE_SLACK = 3.0
+_LOW_TAIL_SLACK, _HIGH_TAIL_SLACK, _TAIL_LENGTH_SLACK = 0.1, 0.025, 0.35
+_RIGID_SIGMAS = 0.01
+_HELD = 1e30
+
+
+@inner
+def fit(model: Model, work: Workspace, cumulative: Doubles) -> None:
+    """Move the model to its best fit, and set its errors and its goodness."""
+    _load(model, work, cumulative)
+    size = model.shared + PER_PEAK * model.count
+    best, fraction, model.converged = math.inf, 1.0, False
+    for _ in range(_MAX_EVALUATIONS):
+        evaluate(model, work)
+        cost = _deviance(model, work)
+        if cost < best:
+            _normal_equations(model, work, size)
+            cost += _priors(model, work)
+        if cost < best:
+            best = cost
+            _read_parameters(model, work)
+            promised = _solve(work, size)
+            if promised < _SETTLED * max(1.0, cost / model.bins):
+                _goodness(model, work)
+                _write_parameters(model, work, 1.0)
+                best, model.converged = cost - promised, True
+                break
+            longest = 1.0
+            for a in range(size):
+                longest = max(
+                    longest, abs(_within_bounds(work, a, 1.0) - work.value[a]) / work.stride[a]
+                )
+            fraction = min(2 * fraction, 1 / longest)
+        elif fraction > 0.01 and best < math.inf:
+            fraction *= 0.3
+        else:
+            break
+        _write_parameters(model, work, fraction)
+    model.cost = best
+    if not model.converged:
+        if best < math.inf:
+            _write_parameters(model, work, 0.0)
+        evaluate(model, work)
+        _goodness(model, work)
+        _normal_equations(model, work, size)
+        _priors(model, work)
+        model.converged = _solve(work, size) < 4 * max(1.0, best / model.bins) < math.inf
+    _errors(model, work, size)
+
+
+@inner
+def _load(model: Model, work: Workspace, cumulative: Doubles) -> None:
+    """Bin the counts, weight the bins, and scale the priors of the shelves."""
+    floor = math.inf
+    for i in range(model.bins):
+        start = model.first + i * model.bin_size
+        work.counts[i] = cumulative[start + model.bin_size] - cumulative[start]
+        floor = min(floor, work.counts[i])
+    tolerance = 1.0 if model.tolerant else 0.0
+    for i in range(model.bins):
+        counts = work.counts[i]
+        excess = (SHAPE_TOLERANCE * (counts - floor)) ** 2 + (CONTINUUM_TOLERANCE * counts) ** 2
+        work.weight[i] = (counts + 1) / (counts + 1 + tolerance * excess)
+    for i in range(model.bins, padded(model.bins)):
+        work.counts[i] = work.weight[i] = 0.0
+    for j in range(model.count):
+        height_per_area = NORMAL_PEAK * exp(-model.peaks[j, LOG_SIGMA])
+        height = height_per_area * max(model.peaks[j, AREA], 1.0)
+        work.shelf_per_area[j] = model.shelf_share * height_per_area
+        work.shelf_precision[j] = 1 / (model.peaks[j, SHELF_SLACK] * height) ** 2
+
+
+@inner
+def _deviance(model: Model, work: Workspace) -> float:
+    """Twice the log-likelihood ratio to a perfect fit (Baker and Cousins, NIM 221, 437)."""
+    total = 0.0
+    for i in range(padded(model.bins)):
+        counts, mean = work.counts[i], max(work.mean[i], 1e-9)
+        total += work.weight[i] * (mean - counts + counts * log((counts + 1e-12) / mean))
+    return 2 * total
+
+
+@inner
+def _normal_equations(model: Model, work: Workspace, size: int) -> None:
+    """The score, and the lower triangle of the Fisher information."""
+    bins, jacobian = padded(model.bins), work.jacobian
+    for i in range(bins):
+        work.precision[i] = work.weight[i] / max(work.mean[i], 1e-9)
+    for a in range(size):
+        score = 0.0
+        for i in range(bins):
+            work.scratch[i] = weighted = jacobian[a, i] * work.precision[i]
+            score += weighted * (work.counts[i] - work.mean[i])
+        work.gradient[a] = score
+        for b in range(0, a + 1, 4):  # four sums at once share their loads and their loop
+            s0 = s1 = s2 = s3 = 0.0
+            b1, b2, b3 = min(b + 1, a), min(b + 2, a), min(b + 3, a)
+            for i in range(bins):
+                s0 += work.scratch[i] * jacobian[b, i]
+                s1 += work.scratch[i] * jacobian[b1, i]
+                s2 += work.scratch[i] * jacobian[b2, i]
+                s3 += work.scratch[i] * jacobian[b3, i]
+            row = work.hessian[a]
+            row[b], row[b1], row[b2], row[b3] = s0, s1, s2, s3
+    work.hessian[0, 0] += 0.3  # keeps the step finite where there is no background at all
+
+
+@inner
+def _pull(work: Workspace, a: int, offset: float, precision: float) -> float:
+    """Add a prior on parameter a, which is `offset` from its expected value."""
+    work.gradient[a] -= precision * offset
+    work.hessian[a, a] += precision
+    return precision * offset * offset
+
+
+@inner
+def _tie(work: Workspace, a: int, b: int, ratio: float, offset: float, precision: float) -> float:
+    """Add a prior on parameter a less `ratio` times an earlier one."""
+    work.gradient[b] += precision * offset * ratio
+    work.hessian[b, b] += precision * ratio * ratio
+    work.hessian[a, b] -= precision * ratio
+    return _pull(work, a, offset, precision)
+
+
+@inner
+def _priors(model: Model, work: Workspace) -> float:
+    """Add the priors to the normal equations, and return their cost."""
+    peaks, cost = model.peaks, _pull(work, 1, model.background[1], 1 / _SLOPE_SLACK**2)
+    for a in range(2, min(model.shared, CUBIC)):
+        cost += _pull(work, a, model.background[a], 1 / model.curvature_slack**2)
+    if model.shared == WITH_TAILS:
+        for side in range(2):
+            slack = _LOW_TAIL_SLACK if side == LOW else _HIGH_TAIL_SLACK
+            cost += _pull(work, CUBIC + side, model.tail_share[side], 1 / slack**2)
+            offset = model.tail_log_length[side] - USUAL_TAIL_LOG_LENGTH
+            cost += _pull(work, CUBIC + 2 + side, offset, 1 / _TAIL_LENGTH_SLACK**2)
+
+    # The widths may share one factor. Integrating it out couples them all.
+    total_precision, total_offset = 1 / (model.common_width_slack**2 + 1e-20), 0.0
+    for j in range(model.count):
+        row, precision = model.shared + PER_PEAK * j, 1 / peaks[j, WIDTH_SLACK] ** 2
+        offset = peaks[j, LOG_SIGMA] - peaks[j, EXPECTED_LOG_SIGMA]
+        cost += _pull(work, row + LOG_SIGMA, offset, precision)
+        total_precision += precision
+        total_offset += precision * offset
+
+        offset = peaks[j, SHELF] - work.shelf_per_area[j] * peaks[j, AREA]
+        ratio, precision = work.shelf_per_area[j], work.shelf_precision[j]
+        cost += _tie(work, row + SHELF, row + AREA, ratio, offset, precision)
+
+        offset = peaks[j, POSITION] - peaks[j, EXPECTED_POSITION]
+        precision = exp(-2 * peaks[j, EXPECTED_LOG_SIGMA])
+        if model.rigid and j > 0:
+            offset -= peaks[0, POSITION] - peaks[0, EXPECTED_POSITION]
+            precision /= _RIGID_SIGMAS**2
+            cost += _tie(work, row + POSITION, model.shared + POSITION, 1.0, offset, precision)
+        else:
+            cost += _pull(work, row + POSITION, offset, precision / 9)
+    for j in range(model.count):
+        a, share = model.shared + PER_PEAK * j + LOG_SIGMA, 1 / peaks[j, WIDTH_SLACK] ** 2
+        share /= total_precision
+        work.gradient[a] += share * total_offset
+        for k in range(j + 1):
+            work.hessian[a, a - PER_PEAK * (j - k)] -= share / peaks[k, WIDTH_SLACK] ** 2
+    return cost - total_offset**2 / total_precision
+
+
+@inner
+def _declare(work: Workspace, a: int, value: float, low: float, high: float, stride: float) -> None:
+    work.value[a], work.lowest[a], work.highest[a], work.stride[a] = value, low, high, stride
+
+
+@inner
+def _read_parameters(model: Model, work: Workspace) -> None:
+    """List the parameters, each with its bounds and the longest step that it may take."""
+    c = model.background
+    for a in range(CUBIC):
+        _declare(work, a, c[a], -60.0, 60.0, 2.0)
+    for side in range(2):
+        _declare(work, CUBIC + side, model.tail_share[side], 0.0, 0.3 if side == HIGH else 0.6, 0.2)
+        _declare(work, CUBIC + 2 + side, model.tail_log_length[side], -0.2, 2.0, 0.5)
+    # Noise may take a shelf below zero, or positions would be biased; but never the mean.
+    lowest_shelf = -0.5 * exp(c[0] - abs(c[1]) - abs(c[2]) - abs(c[3])) / max(model.count, 1)
+    for j in range(model.count):
+        row, peak = model.shared + PER_PEAK * j, model.peaks[j]
+        sigma = exp(peak[LOG_SIGMA])
+        _declare(work, row + AREA, peak[AREA], 0.0, math.inf, math.inf)
+        _declare(work, row + POSITION, peak[POSITION], -math.inf, math.inf, sigma)
+        _declare(work, row + LOG_SIGMA, peak[LOG_SIGMA], _LEAST_LOG_SIGMA, 12.0, 0.4)
+        _declare(work, row + SHELF, peak[SHELF], min(lowest_shelf, peak[SHELF]), math.inf, math.inf)
+
+
+@inner
+def _within_bounds(work: Workspace, a: int, fraction: float) -> float:
+    return min(max(work.value[a] + fraction * work.step[a], work.lowest[a]), work.highest[a])  # type: ignore[no-any-return]
+
+
+@inner
+def _write_parameters(model: Model, work: Workspace, fraction: float) -> None:
+    for a in range(model.shared + PER_PEAK * model.count):
+        value = _within_bounds(work, a, fraction) if fraction else work.value[a]
+        if a >= model.shared:
+            model.peaks[(a - model.shared) // PER_PEAK, (a - model.shared) % PER_PEAK] = value
+        elif a < CUBIC:
+            model.background[a] = value
+        elif a < CUBIC + 2:
+            model.tail_share[a - CUBIC] = value
+        else:
+            model.tail_log_length[a - CUBIC - 2] = value
+
+
+@inner
+def _solve(work: Workspace, size: int) -> float:
+    """Find the step by an LDLᵀ factorisation in place, and return the fall in cost it promises.
+
+    A parameter that the step would take through a bound on which it already lies is held there.
+    """
+    h, step, promised = work.hessian, work.step, 0.0
+    for a in range(size):  # the upper triangle keeps what the factors overwrite
+        work.scratch[a] = h[a, a] * (1 + 1e-10) + 1e-30
+        for b in range(a):
+            h[b, a] = h[a, b]
+    for _ in range(4):
+        promised = 0.0
+        for a in range(size):  # L goes below the diagonal, 1 / D on it
+            pivot, residual = work.scratch[a], work.gradient[a]
+            for b in range(a):
+                total = h[b, a]
+                for c in range(b):
+                    total -= work.precision[c] * h[b, c]
+                work.precision[b], h[a, b] = total, total * h[b, b]
+                pivot -= total * h[a, b]
+                residual -= h[a, b] * step[b]
+            h[a, a], step[a] = 1 / max(pivot, 1e-12 * work.scratch[a]), residual
+            promised += residual * residual * h[a, a]
+        blocked = False
+        for a in range(size - 1, -1, -1):
+            total = step[a] * h[a, a]
+            for b in range(a + 1, size):
+                total -= h[b, a] * step[b]
+            step[a] = total
+            outward = (
+                work.value[a] <= work.lowest[a] if total < 0 else work.value[a] >= work.highest[a]
+            )
+            if outward and work.scratch[a] < _HELD:
+                work.scratch[a], blocked = _HELD, True
+        if not blocked:
+            break
+    return promised
+
+
+@inner
+def _errors(model: Model, work: Workspace, size: int) -> None:
+    """The square roots of the covariance's diagonal, from the factors that `_solve` left."""
+    h, column = work.hessian, work.precision
+    for j in range(model.count):
+        for parameter in range(SHELF):
+            a = model.shared + PER_PEAK * j + parameter
+            column[a], variance = 1.0, h[a, a]
+            for b in range(a + 1, size):
+                total = 0.0
+                for c in range(a, b):
+                    total -= h[b, c] * column[c]
+                column[b] = total
+                variance += total * total * h[b, b]
+            model.peaks[j, AREA_ERR + parameter] = math.sqrt(variance)
+
+
+@inner
+def _goodness(model: Model, work: Workspace) -> None:
+    """Pearson's chi-squared. Bins that expect less than a few counts count for less."""
+    chi2 = misfit = bins = 0.0
+    for i in range(model.bins):
+        mean = max(work.mean[i], 0.0)
+        term = (work.counts[i] - mean) ** 2 / (mean + 1)
+        chi2 += term
+        misfit += work.weight[i] * term
+        bins += mean / (mean + 1)
+    model.chi2, model.misfit = chi2, misfit
+    model.ndf = max(bins - model.shared - 3 * model.count, bins / 4, 1.0)

@@ -1,0 +1,188 @@
+"""The fit of one known line, and models as Python reads them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from daq.analysis.jit import inner, kernel
+from daq.analysis.kernels.cleaning import accumulate
+from daq.analysis.kernels.likelihood import fit
+from daq.analysis.kernels.model import (
+    AREA,
+    AREA_ERR,
+    CUBIC,
+    EXPECTED_POSITION,
+    HIGH,
+    KIND,
+    LOG_SIGMA_ERR,
+    LOW,
+    MAX_BINS,
+    MODEL,
+    ON_EDGE,
+    POSITION,
+    POSITION_ERR,
+    QUADRATIC,
+    SHELF_SLACK,
+    SIGNIFICANCE,
+    WIDTH_SLACK,
+    WORKSPACE,
+    Doubles,
+    Model,
+    add_peak,
+    clear,
+    evaluate,
+    fwhm_of,
+    remove_peak,
+)
+from daq.analysis.kernels.records import assign, local
+from daq.analysis.kernels.window import FREE_CURVATURE, guess_area, mean_between, set_window
+
+PEAK_FIELDS = 9
+_BINS_PER_FWHM = 8.0
+_HELD = 1e-4
+_CLEAR = 7.0
+_LEAST_SIGNIFICANCE = 2.0
+_TRUSTED_MISFIT = 0.05  # the share by which bins may typically miss the model
+
+
+@inner
+def _describe(model: Model, j: int, row: Doubles) -> None:
+    """The fields of `Peak`, in order."""
+    peak, fwhm = model.peaks[j], fwhm_of(model, j)
+    row[0], row[1] = peak[POSITION], peak[POSITION_ERR]
+    row[2], row[3] = fwhm, fwhm * peak[LOG_SIGMA_ERR]
+    row[4], row[5] = peak[AREA], peak[AREA_ERR]
+    row[6], row[7] = peak[SIGNIFICANCE], model.chi2 / model.ndf
+    noise = 1.5 * model.ndf + 5 * math.sqrt(2 * model.ndf)
+    fits = model.misfit < 3 * noise or model.chi2 < noise + _TRUSTED_MISFIT**2 * peak[AREA]
+    inside = model.half_span - abs(peak[POSITION] - model.centre) > 0.7 * fwhm
+    measured = peak[POSITION_ERR] < 0.3 * fwhm and peak[AREA] > 2.5 * peak[AREA_ERR]
+    row[8] = model.converged and fits and inside and measured and fwhm > 1
+
+
+@kernel
+def tabulate(models: Any) -> Doubles:
+    """One row for each peak that is reported, in order of position."""
+    count = 0
+    for k in range(len(models)):
+        count += models[k].count
+    table, count = np.empty((count, PEAK_FIELDS)), 0
+    for k in range(len(models)):
+        model = models[k]
+        for j in range(model.count):
+            if model.peaks[j, KIND] > ON_EDGE:
+                continue
+            place = count
+            while place and table[place - 1, 0] > model.peaks[j, POSITION]:
+                for column in range(PEAK_FIELDS):
+                    table[place, column] = table[place - 1, column]
+                place -= 1
+            _describe(model, j, table[place])
+            count += 1
+    return table[:count]
+
+
+@kernel
+def draw(models: Any, k: int, total: Doubles, background: Doubles) -> None:
+    """Evaluate a model in each channel of its window, with and without the reported peaks."""
+    model, work = local(MODEL), local(WORKSPACE)
+    assign(model, models[k])
+    model.bin_size = 1
+    for curve in (total, background):
+        for start in range(0, len(curve), MAX_BINS):
+            model.first, model.bins = models[k].first + start, min(len(curve) - start, MAX_BINS)
+            evaluate(model, work)
+            for i in range(model.bins):
+                curve[start + i] = work.mean[i]
+        for j in range(model.count):
+            if model.peaks[j, KIND] <= ON_EDGE:
+                model.peaks[j, AREA] = 0.0
+
+
+@inner
+def _climb(cumulative: Doubles, position: float, fwhm: float, reach: float) -> float:
+    """The place within `reach` that stands highest above its sides."""
+    best, highest = position, 0.0
+    for step in range(-4, 5):
+        at = position + step * reach / 4
+        top = mean_between(cumulative, at - 0.4 * fwhm, at + 0.4 * fwhm)
+        left = mean_between(cumulative, at - 1.3 * fwhm, at - 0.7 * fwhm)
+        right = mean_between(cumulative, at + 0.7 * fwhm, at + 1.3 * fwhm)
+        height = (top - (left + right) / 2) * (1 - 0.02 * step * step)
+        if height > highest:
+            best, highest = at, height
+    return best
+
+
+@kernel
+def fit_line(
+    counts: Doubles,
+    position: float,
+    fwhm: float,
+    shape: tuple[float, float, float, float, float, float, float, float],
+    neighbours: Doubles,
+    fixed_width: bool,
+    row: Doubles,
+) -> bool:
+    """Fit one line with the numbers of a `LineShape`, and fill `row`. False if there is none."""
+    below, above, order, shelf, low_tail, low_length, high_tail, high_length = shape
+    cumulative = np.empty(len(counts) + 1)
+    model, null, work = local(MODEL), local(MODEL), local(WORKSPACE)
+    accumulate(counts, cumulative)
+    reach = 0.8
+    for k in range(0, len(neighbours), 2):
+        reach = min(reach, 0.3 * abs(neighbours[k]))
+    centre, width = _climb(cumulative, position, fwhm, reach * fwhm), fwhm
+
+    # The window follows the line, so that the result does not depend on where the fit began.
+    for _ in range(4):
+        clear(model)
+        model.shared, model.shelf_share = CUBIC if order > 2 else QUADRATIC, shelf
+        model.rigid, model.tolerant = True, False
+        model.common_width_slack = 0.0 if fixed_width else 0.7
+        model.tail_share[LOW], model.tail_log_length[LOW] = low_tail, math.log(low_length)
+        model.tail_share[HIGH], model.tail_log_length[HIGH] = high_tail, math.log(high_length)
+        add_peak(model, centre, width, 0.0, _HELD)
+        for k in range(0, len(neighbours), 2):
+            add_peak(model, centre + neighbours[k] * width, neighbours[k + 1] * width, 0.0, _HELD)
+        low, high = centre - max(below * width, 3.0), centre + max(above * width, 3.0)
+        if not set_window(model, cumulative, low, high, width / _BINS_PER_FWHM):
+            return False
+        model.curvature_slack = FREE_CURVATURE if order > 1 else _HELD
+        for j in range(model.count):
+            guess_area(model, cumulative, j)
+            model.peaks[j, SHELF_SLACK] = _HELD
+        fit(model, work, cumulative)
+        moved, stretched = model.peaks[0, POSITION] - centre, fwhm_of(model, 0) / width
+        if not (abs(centre + moved - position) < 2 * fwhm and 0.25 < stretched * width / fwhm < 4):
+            return False
+        centre += moved
+        sure = abs(math.log(stretched)) > 0.1 + 2 * model.peaks[0, LOG_SIGMA_ERR]
+        if sure:
+            width *= stretched
+        elif abs(moved) < 0.05 * width:
+            break
+
+    peak = model.peaks[0]
+    peak[SIGNIFICANCE] = peak[AREA] / peak[AREA_ERR]
+    if 1 < peak[SIGNIFICANCE] < _CLEAR:
+        assign(null, model)
+        remove_peak(null, 0)
+        for j in range(null.count):
+            null.peaks[j, EXPECTED_POSITION] = null.peaks[j, POSITION]
+            null.peaks[j, WIDTH_SLACK] = _HELD
+        fit(null, work, cumulative)
+        peak[SIGNIFICANCE] = math.sqrt(max(null.cost - model.cost, 0.0))
+    _describe(model, 0, row)
+    inside = abs(peak[POSITION] - model.centre) < model.half_span
+    return bool(inside and peak[SIGNIFICANCE] > _LEAST_SIGNIFICANCE and peak[AREA_ERR] < math.inf)
+
+
+@kernel
+def all_within(values: Doubles, most: float) -> bool:
+    """Whether every value lies between 0 and `most`, which NaN does not."""
+    good = 0
+    for i in range(len(values)):
+        good += (values[i] >= 0) & (values[i] <= most)
+    return good == len(values)

@@ -1,0 +1,234 @@
+"""What is fitted to one stretch of a spectrum: peaks, their tails and shelves, and a background.
+
+    mean(x) = exp(cubic(x)) + Σ area · (core + low tail + high tail) + shelf · step
+
+A core is a Gaussian, a tail is the same Gaussian convolved with an exponential, and the step is
+its integral. Cores and tails are integrated over each bin exactly.
+"""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daq.analysis.jit import inner
+from daq.analysis.kernels.records import layout
+from daq.analysis.kernels.special import FWHM_PER_SIGMA, NORMAL_PEAK, exp, mills_ratio
+
+Doubles = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+MAX_PEAKS = 12
+MAX_BINS = 208
+LANES = 8  # loops run over a multiple of this many bins, so that no scalar remainder is left
+
+# Parameters in order: the background's, the tails' if they are free, then four for each peak.
+QUADRATIC, CUBIC, WITH_TAILS = 3, 4, 8
+LOW, HIGH = 0, 1
+AREA, POSITION, LOG_SIGMA, SHELF, PER_PEAK = 0, 1, 2, 3, 4
+MAX_PARAMETERS = WITH_TAILS + PER_PEAK * MAX_PEAKS
+
+# Further columns of `Model.peaks`: the errors of the first three, the priors, and the verdict.
+AREA_ERR, POSITION_ERR, LOG_SIGMA_ERR = 4, 5, 6
+EXPECTED_POSITION, EXPECTED_LOG_SIGMA, WIDTH_SLACK, SHELF_SLACK = 7, 8, 9, 10
+SIGNIFICANCE, KIND, COLUMNS = 11, 12, 13
+
+# Kinds. All are fitted, but only the first two are reported.
+PEAK, ON_EDGE, FALLING_EDGE, RISING_EDGE, HUMP, GUEST = 0, 1, 2, 3, 4, 5
+
+
+class Model:
+    """The layout of a record. A slack is the standard deviation of a Gaussian prior."""
+
+    first: int
+    bin_size: int
+    bins: int
+    centre: float
+    half_span: float
+    """The background is a polynomial in (x - centre) / half_span."""
+    shared: int
+    """How many parameters precede the peaks': QUADRATIC, CUBIC or WITH_TAILS."""
+    count: int
+    background: Annotated[Doubles, CUBIC]
+    tail_share: Annotated[Doubles, 2]
+    tail_log_length: Annotated[Doubles, 2]
+    """In sigmas of the core."""
+    peaks: Annotated[Doubles, MAX_PEAKS, COLUMNS]
+    curvature_slack: float
+    common_width_slack: float
+    """Of one factor on all widths."""
+    shelf_share: float
+    """The expected height of a shelf, as a share of its peak's."""
+    rigid: bool
+    """Whether the peaks keep their expected distances from the first."""
+    tolerant: bool
+    """Whether bins are weighted for the imperfection of the model as well as for their noise."""
+    cost: float
+    """The deviance plus the priors: what the fit minimises."""
+    misfit: float
+    """Chi-squared with the fit's own weights."""
+    chi2: float
+    ndf: float
+    converged: bool
+
+
+class Workspace:
+    """The layout of the scratch record that all fits of one call share."""
+
+    counts: Annotated[Doubles, MAX_BINS]
+    weight: Annotated[Doubles, MAX_BINS]
+    mean: Annotated[Doubles, MAX_BINS]
+    scratch: Annotated[Doubles, MAX_BINS]
+    precision: Annotated[Doubles, MAX_BINS]
+    jacobian: Annotated[Doubles, MAX_PARAMETERS, MAX_BINS]
+    # At the edges of the bins, for one peak:
+    z: Annotated[Doubles, MAX_BINS + LANES]
+    core_density: Annotated[Doubles, MAX_BINS + LANES]
+    core_integral: Annotated[Doubles, MAX_BINS + LANES]
+    density: Annotated[Doubles, MAX_BINS + LANES]
+    integral: Annotated[Doubles, MAX_BINS + LANES]
+    by_share: Annotated[Doubles, MAX_BINS + LANES]
+    by_length: Annotated[Doubles, MAX_BINS + LANES]
+    # The normal equations:
+    hessian: Annotated[Doubles, MAX_PARAMETERS, MAX_PARAMETERS]
+    gradient: Annotated[Doubles, MAX_PARAMETERS]
+    step: Annotated[Doubles, MAX_PARAMETERS]
+    value: Annotated[Doubles, MAX_PARAMETERS]
+    lowest: Annotated[Doubles, MAX_PARAMETERS]
+    highest: Annotated[Doubles, MAX_PARAMETERS]
+    stride: Annotated[Doubles, MAX_PARAMETERS]
+    shelf_per_area: Annotated[Doubles, MAX_PEAKS]
+    shelf_precision: Annotated[Doubles, MAX_PEAKS]
+
+
+MODEL, WORKSPACE = layout(Model), layout(Workspace)
+USUAL_TAIL_LOG_LENGTH = math.log(1.5)
+SMALL_SHELF, LARGE_SHELF = 0.005, 0.05
+
+
+@inner
+def clear(model: Model) -> None:
+    """Make it a plain model with no peaks, and no window yet."""
+    model.count, model.shared, model.bins = 0, QUADRATIC, 0
+    model.common_width_slack = model.shelf_share = 0.0
+    model.rigid, model.tolerant = False, True
+    for side in range(2):
+        model.tail_share[side], model.tail_log_length[side] = 0.0, USUAL_TAIL_LOG_LENGTH
+
+
+@inner
+def add_peak(model: Model, position: float, fwhm: float, area: float, slack: float) -> None:
+    peak = model.peaks[model.count]
+    for column in range(COLUMNS):
+        peak[column] = 0.0
+    peak[AREA], peak[WIDTH_SLACK], peak[SHELF_SLACK] = area, slack, SMALL_SHELF
+    peak[POSITION] = peak[EXPECTED_POSITION] = position
+    peak[LOG_SIGMA] = peak[EXPECTED_LOG_SIGMA] = math.log(fwhm / FWHM_PER_SIGMA)
+    model.count += 1
+
+
+@inner
+def remove_peak(model: Model, j: int) -> None:
+    model.count -= 1
+    for column in range(COLUMNS):
+        model.peaks[j, column] = model.peaks[model.count, column]
+
+
+@inner
+def fwhm_of(model: Model, j: int) -> float:
+    return FWHM_PER_SIGMA * exp(model.peaks[j, LOG_SIGMA])
+
+
+@inner
+def height_of(model: Model, j: int) -> float:
+    return NORMAL_PEAK * exp(-model.peaks[j, LOG_SIGMA]) * float(model.peaks[j, AREA])
+
+
+@inner
+def continuum_at(model: Model, x: float) -> float:
+    """Counts a channel in the background and the shelves, taken as ramps."""
+    t, c = min(max((x - model.centre) / model.half_span, -1.0), 1.0), model.background
+    level = exp(c[0] + t * (c[1] + t * (c[2] + t * c[3])))
+    for j in range(model.count):
+        below = min(max(0.5 - (x - model.peaks[j, POSITION]) / fwhm_of(model, j), 0.0), 1.0)
+        level += model.peaks[j, SHELF] * (
+            1 - below if model.peaks[j, KIND] == RISING_EDGE else below
+        )
+    return level
+
+
+@inner
+def padded(bins: int) -> int:
+    return (bins + LANES - 1) // LANES * LANES
+
+
+@inner
+def evaluate(model: Model, work: Workspace) -> None:
+    """Fill `work.mean`, and `work.jacobian` with its derivative by each parameter."""
+    bins, size, jacobian = padded(model.bins), float(model.bin_size), work.jacobian
+    c0, c1, c2, c3 = model.background
+    t_first = (model.first + (size - 1) / 2 - model.centre) / model.half_span
+    t_step = size / model.half_span
+    for i in range(bins):
+        t = min(t_first + np.int32(i) * t_step, 1.5)
+        level = size * exp(c0 + t * (c1 + t * (c2 + t * c3)))
+        work.mean[i] = jacobian[0, i] = level
+        jacobian[1, i], jacobian[2, i], jacobian[3, i] = level * t, level * t * t, level * t * t * t
+    for row in range(CUBIC, model.shared):
+        for i in range(bins):
+            jacobian[row, i] = 0.0
+
+    for j in range(model.count):
+        area, shelf = model.peaks[j, AREA], model.peaks[j, SHELF]
+        per_sigma = exp(-model.peaks[j, LOG_SIGMA])
+        z_first = (model.first - 0.5 - model.peaks[j, POSITION]) * per_sigma
+        core_share = 1 - model.tail_share[LOW] - model.tail_share[HIGH]
+        for i in range(bins + LANES):
+            z = z_first + np.int32(i) * size * per_sigma
+            density = NORMAL_PEAK * exp(-0.5 * z * z)
+            beyond = density * mills_ratio(abs(z))
+            work.z[i], work.core_density[i], work.density[i] = z, density, core_share * density
+            work.integral[i] = work.core_integral[i] = beyond if z < 0 else 1 - beyond
+        for side in range(2):
+            if model.shared == WITH_TAILS or model.tail_share[side] > 0:
+                _add_tail(model, work, side, area)
+
+        rising = model.peaks[j, KIND] == RISING_EDGE
+        step_below, step_change = (0.0, size) if rising else (size, -size)
+        row = model.shared + PER_PEAK * j
+        for i in range(bins):
+            share = work.integral[i + 1] - work.integral[i]
+            step = (
+                step_below + step_change * (work.core_integral[i] + work.core_integral[i + 1]) / 2
+            )
+            lower = area * work.density[i] - shelf * step_change * work.core_density[i] / 2
+            upper = area * work.density[i + 1] + shelf * step_change * work.core_density[i + 1] / 2
+            work.mean[i] += area * share + shelf * step
+            work.scratch[i], work.precision[i] = lower, upper
+            jacobian[row + AREA, i], jacobian[row + SHELF, i] = share, step
+        for i in range(bins):
+            lower, upper = work.scratch[i], work.precision[i]
+            jacobian[row + POSITION, i] = (lower - upper) * per_sigma
+            jacobian[row + LOG_SIGMA, i] = lower * work.z[i] - upper * work.z[i + 1]
+
+
+@inner
+def _add_tail(model: Model, work: Workspace, side: int, area: float) -> None:
+    """A low tail's integral is Φ(z) + E, with E = exp(kz + k²/2) Φ(-z - k); its density is kE."""
+    bins, sign = padded(model.bins), 1.0 if side == LOW else -1.0
+    share, k = model.tail_share[side], exp(-model.tail_log_length[side])
+    for i in range(bins + LANES):
+        shifted = sign * work.z[i] + k
+        near = work.core_density[i] * mills_ratio(abs(shifted))
+        far = exp(k * (shifted - k / 2)) - near
+        excess = near if shifted > 0 else far
+        work.integral[i] += sign * share * excess
+        work.density[i] += share * k * excess
+        work.by_share[i] = sign * area * excess
+        work.by_length[i] = sign * area * share * k * (work.core_density[i] - shifted * excess)
+    if model.shared == WITH_TAILS:
+        for i in range(bins):
+            work.jacobian[CUBIC + side, i] += work.by_share[i + 1] - work.by_share[i]
+        for i in range(bins):
+            work.jacobian[CUBIC + 2 + side, i] += work.by_length[i + 1] - work.by_length[i]

@@ -1,0 +1,80 @@
+"""Which channels a model is fitted to, how they are binned, and where its fit starts."""
+
+import math
+
+from daq.analysis.jit import inner
+from daq.analysis.kernels.model import (
+    AREA,
+    GUEST,
+    KIND,
+    MAX_BINS,
+    POSITION,
+    QUADRATIC,
+    SHELF,
+    Doubles,
+    Model,
+    fwhm_of,
+)
+
+BINS_PER_FWHM = 5.0  # costs under 2 % of the position's precision
+FREE_CURVATURE = 1.0
+_LEAST_BINS = 7
+
+
+@inner
+def mean_between(cumulative: Doubles, low: float, high: float) -> float:
+    """Counts a channel between two coordinates, over one channel at least."""
+    first = min(max(int(low + 1), 0), len(cumulative) - 2)
+    end = min(max(int(high + 1), first + 1), len(cumulative) - 1)
+    return float(cumulative[end] - cumulative[first]) / (end - first)
+
+
+@inner
+def set_window(model: Model, cumulative: Doubles, low: float, high: float, bin_size: float) -> bool:
+    """Bin the channels from `low` to `high`, and start the background afresh. False if too few."""
+    first, end = max(int(low + 0.5), 0), min(int(high + 1.5), len(cumulative) - 1)
+    if end - first < _LEAST_BINS:
+        return False
+    size = min(int(bin_size + 0.5), (end - first) // _LEAST_BINS)
+    model.bin_size = size = max(size, (end - first + MAX_BINS - 1) // MAX_BINS)
+    model.bins = (end - first) // size
+    model.first = first + (end - first) % size // 2
+    model.half_span = half = model.bins * size / 2
+    model.centre = centre = model.first - 0.5 + half
+
+    # A smooth continuum bends over distances like the energy itself.
+    smooth = min((half / max(centre, half)) ** 2, FREE_CURVATURE)
+    model.curvature_slack = smooth if model.shared == QUADRATIC else FREE_CURVATURE
+    end_span = max(half / 4 / max(model.count, 1), 1.0)
+    left = mean_between(cumulative, centre - half, centre - half + end_span) + 0.5 / end_span
+    right = mean_between(cumulative, centre + half - end_span, centre + half) + 0.5 / end_span
+    model.background[0] = 0.5 * math.log(left * right)
+    model.background[1] = 0.5 * math.log(right / left) / (1 - end_span / half / 2)
+    model.background[2] = model.background[3] = 0.0
+    for j in range(model.count):
+        model.peaks[j, SHELF] = 0.0
+    return True
+
+
+@inner
+def frame(model: Model, cumulative: Doubles, reach: float, lowest: float, highest: float) -> bool:
+    """Set the window to `reach` widths beyond the outer peaks, within the given limits."""
+    low, high, narrowest = math.inf, -math.inf, math.inf
+    for j in range(model.count):
+        fwhm = fwhm_of(model, j)
+        extent = 0.3 * fwhm if model.peaks[j, KIND] == GUEST else max(reach * fwhm, 4.0)
+        low = min(low, model.peaks[j, POSITION] - extent)
+        high = max(high, model.peaks[j, POSITION] + extent)
+        narrowest = min(narrowest, fwhm)
+    low, high = max(low, lowest), min(high, highest)
+    return set_window(model, cumulative, low, high, narrowest / BINS_PER_FWHM)
+
+
+@inner
+def guess_area(model: Model, cumulative: Doubles, j: int) -> None:
+    """Start a peak's area from the counts within its FWHM, which are 76 % of it."""
+    position, fwhm = model.peaks[j, POSITION], fwhm_of(model, j)
+    t = (position - model.centre) / model.half_span
+    level = mean_between(cumulative, position - fwhm / 2, position + fwhm / 2)
+    net = level - math.exp(model.background[0] + model.background[1] * t)
+    model.peaks[j, AREA] = max(net * fwhm / 0.76, 2 * math.sqrt(level * fwhm + 1))
