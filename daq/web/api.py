@@ -19,6 +19,9 @@ from daq.station import messages, status
 from daq.station.detector import Detector
 from daq.station.station import Station
 from daq.store import Archive
+from daq.store.exports import Selection
+from daq.store.exports.spectrum import summed
+from daq.store.exports.tables import as_csv
 from daq.web import views
 from daq.web.replies import Refusal, as_download, as_json
 from daq.web.requests import Span, body_of, query_of
@@ -150,24 +153,22 @@ class Api:
     async def _spectrum(self, request: web.Request) -> web.Response:
         detector, query = self._detector(request), query_of(request, SpectrumQuery)
         if query.stored or query.stabilized or query.since or query.until or query.span_s:
-            spectrum = await self._off_the_loop(partial(self._sum, detector, query))
+            spectrum, end = await self._off_the_loop(partial(self._sum, detector, query)), None
         elif window := detector.result.window if detector.result else detector.window():
-            spectrum = detector.calibrated(window).as_spectrum(detector.name)
+            spectrum, end = detector.calibrated(window).as_spectrum(detector.name), window.end
         else:
             raise OperationError(f"{detector.name} has delivered no data yet")
         if query.format == "json":
             return await self._json_off_the_loop(
-                partial(views.spectrum, spectrum, query.fits, query.markov)
+                partial(views.spectrum, spectrum, end, query.fits, query.markov)
             )
         content = await self._off_the_loop(partial(spectrum_bytes, spectrum, query.format))
         kind = "-stabilized" * query.stabilized
         return as_download(content, f"{detector.name}{kind}-{_stamp(query)}.{query.format}")
 
     def _sum(self, detector: Detector, query: SpectrumQuery) -> Spectrum:
-        from daq.store.exports import Selection, spectrum
-
         selection = Selection(self._archive, detector.name, *query.bounds())
-        return spectrum.summed(selection, detector.config, query.stabilized, query.channels)[0]
+        return summed(selection, detector.config, query.stabilized, query.channels)[0]
 
     async def _history(self, request: web.Request) -> web.Response:
         name, query = self._detector(request).name, query_of(request, HistoryQuery)
@@ -191,10 +192,8 @@ class Api:
         table = request.match_info["table"]
 
         def read() -> bytes:
-            from daq.store.exports import Selection, tables
-
             selection = Selection(self._archive, name, *query.bounds())
-            return tables.as_csv(selection, table, query.line)[0]
+            return as_csv(selection, table, query.line)[0]
 
         return as_download(await self._off_the_loop(read), f"{name}-{table}-{_stamp(query)}.csv")
 

@@ -46,9 +46,10 @@ def alarms(owned: Iterable[tuple[str, Alarm]]) -> list[dict[str, Any]]:
     return [{"detector": name or None, **messages.alarm_change(alarm)} for name, alarm in owned]
 
 
-def spectrum(data: Spectrum, fits: bool, markov: bool) -> dict[str, Any]:
+def spectrum(data: Spectrum, end: float | None, fits: bool, markov: bool) -> dict[str, Any]:
     view: dict[str, Any] = {
         "start": iso_time(data.start.timestamp()) if data.start else None,
+        "time": iso_time(end) if end else None,
         "live_s": data.live_s,
         "real_s": data.real_s,
         "calibration": data.calibration.coefficients if data.calibration else None,

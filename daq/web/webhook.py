@@ -30,7 +30,7 @@ _LAST_RETRY_S = 60.0
 _TRIES_IF_REFUSED = 3
 _GIVE_UP_S = 86400.0
 _FAREWELL_S = 1.0
-_WORDS = "cleared", "WARNING", "ALARM"
+_WORDS = "CLEAR", "WARNING", "ALARM"
 
 
 class Notice(AlarmChange):
@@ -91,7 +91,8 @@ class Webhook:
             log.warning("webhook: more than %d alarms wait; the oldest are dropped", _MOST_WAITING)
         station = self._station.config.station.name
         source = f"{station}/{detector}" if detector else station
-        text = f"{_WORDS[severity]}: {source} {change['kind']}: {change['message']}"
+        sentence = change["message"].removeprefix(f"{detector}: ")
+        text = f"{_WORDS[severity]} {source} {change['kind']}: {sentence}"
         self._waiting.append({**change, "station": station, "detector": detector, "text": text})
         self._emptied.clear()
         self._filled.set()

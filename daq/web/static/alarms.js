@@ -40,6 +40,8 @@ export function rebaseButton(detector, line) {
 
 const owner = ({ detector }) => (detector ? h("a", { href: `#/detector/${detector}` }, detector) : "station");
 const subject = (alarm) => (alarm.line ? `${alarm.kind} ${alarm.line}` : alarm.kind);
+const sentence = ({ detector, message }) =>
+  (message.startsWith(`${detector}: `) ? message.slice(detector.length + 2) : message).replaceAll(" %", "\u00a0%");
 
 function entry(alarm) {
   const { detector, kind, line } = alarm;
@@ -51,7 +53,7 @@ function entry(alarm) {
     h(
       "div.grows",
       h("div.bar", badge(severity), h("strong", owner(alarm), ` · ${subject(alarm)}`), h("span.quiet", clock(posix(alarm.time)))),
-      h("p", alarm.message),
+      h("p", sentence(alarm)),
     ),
     h(
       "div.bar",
@@ -80,7 +82,7 @@ export function alarmsPage() {
       alarm.acknowledged && alarm.severity ? "acknowledged" : badge(SEVERITIES[alarm.severity], alarm.severity ? undefined : "cleared"),
       owner(alarm),
       subject(alarm),
-      h("span.remark", alarm.message),
+      h("span.remark", sentence(alarm)),
     ];
     const heads = ["Time", "Change", "Detector", "Kind", "Message"];
     show(history, changes.length ? table(heads, changes.reverse().map(change)) : h("p.empty", "None so far."));

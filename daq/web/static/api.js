@@ -34,7 +34,8 @@ export async function command(verb, fields, done) {
  * that it takes, so that neither a slow phone nor a year of history keeps the daemon busy.
  */
 export function refresher(load, failed, restS = 0) {
-  let [subject, wanted, urgent, busy, notBefore] = [undefined, false, false, false, 0];
+  let [subject, wanted, urgent, busy] = [undefined, false, false, false];
+  let [notBefore, lastTookMs] = [0, 0];
   async function run() {
     if (busy || !wanted || (!urgent && performance.now() < notBefore)) return;
     [busy, wanted, urgent] = [true, false, false];
@@ -47,8 +48,10 @@ export function refresher(load, failed, restS = 0) {
       failed(error.message);
       [wanted, restMs] = [true, Math.max(restMs, 3000)];
     }
-    notBefore = performance.now() + Math.max(restMs, Math.min(2 * (performance.now() - began), 60000));
-    busy = false;
+    // One slow load, such as the first, does not make it rest.
+    const tookMs = performance.now() - began;
+    notBefore = performance.now() + Math.max(restMs, Math.min(tookMs, lastTookMs));
+    [lastTookMs, busy] = [tookMs, false];
     run();
   }
   return {

@@ -68,20 +68,21 @@ function remark(row) {
 
 const driftIsFresh = (row) => isFresh(row) && !isLost(row, row.line?.name);
 
-function card(row, picture) {
+function card(row, pictures) {
   const figure = (label, fresh, value) => h("div", h("dt", label), h("dd", reading(fresh || !row.time, value)));
   return h(
     `a.card.${condition(row)}`,
     { href: `#/detector/${row.name}`, "data-key": row.name },
     h("div.bar", h("h2", row.name), badge(condition(row))),
-    picture,
+    pictures.spectrum,
     h(
       "dl.figures",
       figure("Rate", isFresh(row), `${significant(row.rate_cps, 4)} cps`),
       figure("Dead time", isFresh(row), `${fixed(row.dead_percent, 1)} %`),
       figure(`Drift ${row.line?.name ?? ""}`, driftIsFresh(row), driftText(row.line)),
     ),
-    h("div.bar", h("span.quiet.grows", remark(row)), gauge(row.line)),
+    pictures.drift,
+    remark(row) && h("p", remark(row)),
   );
 }
 

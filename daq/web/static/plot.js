@@ -22,7 +22,7 @@ function plotly() {
 export const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
 
 export const axis = (title, more = {}) => ({
-  title: { text: title, standoff: 6 },
+  title: { text: title, standoff: 6, font: { size: 13 } },
   gridcolor: colour("grid"),
   linecolor: colour("border"),
   tickcolor: colour("border"),
@@ -57,15 +57,16 @@ export function plot(kind, figure, zoomed) {
     const made = !closed && figure();
     if (!made) return;
     const layout = {
-      margin: { l: 62, r: 12, t: 26, b: 44 },
+      margin: { l: 58, r: 12, t: 26, b: 44 },
       font: { family: getComputedStyle(element).fontFamily, size: 12, color: colour("text") },
       paper_bgcolor: colour("panel"),
       plot_bgcolor: colour("panel"),
       modebar: { bgcolor: "rgba(0,0,0,0)", color: colour("quiet"), activecolor: colour("text") },
       hoverlabel: { bgcolor: colour("panel"), font: { color: colour("text") } },
-      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", bgcolor: "rgba(0,0,0,0)" },
       // On a touch screen a drag scrolls the page, until zooming is chosen.
       dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+      separators: ".\u202f",
       ...made.layout,
     };
     const buttons = [["zoom2d", "pan2d", "autoScale2d", "toImage"]];

@@ -3,7 +3,7 @@
 import { get, refresher, url } from "./api.js";
 import { isFresh } from "./condition.js";
 import { choice, h, menu, show, table, toggle } from "./dom.js";
-import { clock, duration, fixed, measured, significant } from "./format.js";
+import { clock, counted, duration, fixed, measured, posix, significant } from "./format.js";
 import { axis, curve, plot, xRangeOf } from "./plot.js";
 import { sharedScale } from "./scale.js";
 import { colour } from "./theme.js";
@@ -81,14 +81,14 @@ export function spectrumPanel(name, rescaled) {
 
   function render() {
     show(bar, controls());
-    const old = source === "window" && row.time && !isFresh(row);
+    const old = data?.time && !isFresh({ ...row, time: posix(data.time) });
     element.classList.toggle("old", Boolean(old));
     if (!data) return show(caption, "No data yet.");
     const total = data.counts.reduce((sum, count) => sum + count, 0);
     show(
       caption,
-      old && h("strong", `Not current: as of ${clock(row.time)}. `),
-      `${fixed(total)} counts in ${duration(data.live_s)} live, ${fixed(data.counts.length)} channels. `,
+      old && h("strong", `Not current: as of ${clock(posix(data.time))}. `),
+      `${fixed(total)} counts in ${duration(data.live_s)} live, since ${clock(posix(data.start))}. `,
       scale.zoom || yRange ? h("button", { onclick: () => zoomTo(null) }, "Reset zoom") : "Drag to zoom, or pick a peak.",
     );
     show(peaks, peakTable(data, detail, zoomTo));
@@ -127,7 +127,10 @@ function peakTable({ peaks, calibration }, detail, zoomTo) {
     ];
   }
   const places = calibration ? ["Energy (keV)#", "Position (ch)#", "FWHM (keV)#"] : ["Position (ch)#", "FWHM (ch)#"];
-  return table([...places, "Net area#", "Signif. (σ)#", "χ²/ndf#", "Line"], peaks.map(cells));
+  return [
+    table([...places, "Net area#", "Signif. (σ)#", "χ²/ndf#", "Line"], peaks.map(cells)),
+    h("small.quiet", `${counted(peaks.length, "peak")}. Errors are 1 σ of the fit${calibration ? ", without the calibration’s" : ""}.`),
+  ];
 }
 
 const highest = (values) => values.reduce((most, value) => Math.max(most, value), 1);

@@ -55,7 +55,7 @@ function linePanels(line, name, zero, asDrift) {
       weight: 2,
       levels: [{ y: level(0) }, ...limits("warning", line.warn_percent, "dot"), ...limits("alarm", line.alarm_percent, "dash")],
     },
-    { ...of("fwhm"), title: "FWHM (ch)", levels: [{ y: line.reference_fwhm }] },
+    { ...of("fwhm"), title: `${name} FWHM (ch)`, levels: [{ y: line.reference_fwhm }] },
   ];
 }
 
@@ -90,27 +90,32 @@ function range({ values, errors, levels = [] }) {
 
 export function trendsFigure(history, name, zero, asDrift) {
   const { rates, gaps, lines } = history;
+  // A young store fills the plot, rather than its right edge.
+  const oldest = Math.min(rates.time[0] - rates.real_s[0], ...gaps.map((gap) => gap.start));
+  if (oldest > history.since) history = { ...history, since: oldest };
   const panels = [
     ...(Object.hasOwn(lines, name) ? linePanels(lines[name], name, zero, asDrift) : []),
-    { times: rates.time, values: rates.rate_cps, errors: rates.rate_cps_err, title: "Rate (cps)", tint: "markov" },
+    { times: rates.time, values: rates.rate_cps, errors: rates.rate_cps_err, title: "Count rate (cps)", tint: "markov" },
   ];
   if (rates.temperature_c.some((value) => value != null)) {
-    panels.push({ times: rates.time, values: rates.temperature_c, title: "Temp. (°C)", tint: "fit" });
+    panels.push({ times: rates.time, values: rates.temperature_c, title: "Temperature (°C)", tint: "fit" });
   }
-  const layout = { uirevision: "kept", showlegend: false, shapes: gaps.map((gap) => gapShape(gap, history)) };
+  const layout = { uirevision: "kept", showlegend: false, annotations: [], shapes: gaps.map((gap) => gapShape(gap, history)) };
   const total = panels.reduce((sum, panel) => sum + (panel.weight ?? 1), 0);
   const traces = [];
   let [top, yaxis] = [1, "y"];
   panels.forEach((panel, index) => {
     const bottom = Math.max(top - (panel.weight ?? 1) / total, 0);
     yaxis = index ? `y${index + 1}` : "y";
-    const look = { domain: [bottom, top - (index ? 0.025 : 0)], range: range(panel), fixedrange: true, exponentformat: "none" };
-    layout[yaxis.replace("y", "yaxis")] = axis(panel.title, look);
+    const look = { domain: [bottom, top - (index ? 0.055 : 0)], range: range(panel), fixedrange: true, exponentformat: "none" };
+    layout[yaxis.replace("y", "yaxis")] = axis("", look);
+    const above = { xref: "paper", yref: "paper", x: 0, y: look.domain[1], xanchor: "left", yanchor: "bottom" };
+    layout.annotations.push({ ...above, text: panel.title, showarrow: false, borderpad: 0 });
     layout.shapes.push(...(panel.levels ?? []).map((level) => levelShape(level, yaxis)));
     traces.push(...series(panel, yaxis, gaps));
     top = bottom;
   });
   const period = [history.since, history.until].map(local);
-  layout.xaxis = axis("", { type: "date", range: period, uirevision: String(period), anchor: yaxis, mirror: "all" });
+  layout.xaxis = axis("", { type: "date", range: period, uirevision: String(period), anchor: yaxis, mirror: false });
   return { traces, layout };
 }

@@ -3,6 +3,12 @@
 import { local } from "./format.js";
 import { axis } from "./plot.js";
 
+const TIME_TICKS = [
+  { dtickrange: [null, 59999], value: "%H:%M:%S" },
+  { dtickrange: [60000, 86399999], value: "%H:%M<br>%b %-d" },
+  { dtickrange: [86400000, null], value: "%b %-d<br>%Y" },
+];
+
 export function waterfallFigure({ first, width, rows }, scale) {
   const columns = rows[0]?.rate_cps.length ?? 0;
   const x = Array.from({ length: columns + 1 }, (_, column) => scale.x(first + column * width - 0.5));
@@ -27,9 +33,9 @@ export function waterfallFigure({ first, width, rows }, scale) {
   };
   const still = { fixedrange: true, showgrid: false };
   const layout = {
-    margin: { l: 84, r: 12, t: 26, b: 44 },
+    margin: { l: 70, r: 12, t: 26, b: 44 },
     xaxis: axis(scale.title(), { ...still, range: scale.range(), exponentformat: "none" }),
-    yaxis: axis("", { ...still, type: "date", visible: rows.length > 0 }),
+    yaxis: axis("", { ...still, type: "date", tickformatstops: TIME_TICKS, visible: rows.length > 0 }),
     annotations: rows.length ? [] : [{ text: "Nothing is stored for this period.", xref: "paper", yref: "paper", showarrow: false }],
   };
   return { traces: rows.length ? [heatmap] : [], layout };
