@@ -114,8 +114,17 @@ def worth_adopting(peaks: list[Peak], channels: int, zero: float) -> list[Peak]:
         # Down there lie X-ray blends and the discriminator's edge.
         and peak.position - zero > max(5 * peak.fwhm, 0.025 * channels)
         and not _crowded(peak, peaks)
+        and not _too_wide(peak, lines[0], zero)
     ]
     return clean or [peak for peak in lines if peak.significance >= 3 * CLEAR_PEAK][:1]
+
+
+def _too_wide(peak: Peak, strongest: Peak, zero: float) -> bool:
+    """A backscatter hump or a blend. A line's width lies between constant and proportional."""
+    ratio = (peak.position - zero) / (strongest.position - zero)
+    # Only where noise sets the widths, as in germanium, do they stay the same further down.
+    least = 1.0 if strongest.fwhm < 0.02 * (strongest.position - zero) else math.sqrt(ratio)
+    return peak.fwhm - 2 * peak.fwhm_err > 1.3 * strongest.fwhm * max(ratio, least)
 
 
 def _crowded(peak: Peak, peaks: Iterable[Peak]) -> bool:
