@@ -58,9 +58,9 @@ def trend(
 
     wanted = request(config, detector, line or [], warn_percent, alarm_percent, zero_channel)
     if plot is not None:
-        from daq.cli.peaks.plot import Plots
+        from daq.cli.peaks.plot import check_plot_path
 
-        Plots(plot)
+        check_plot_path(plot)
     series = Series(wanted.detector, wanted.config)
     status = 0
     with Progress(len(files)) as progress:

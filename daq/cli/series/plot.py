@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from daq.cli.peaks.plot import save_figure
 from daq.cli.series.run import Series
 from daq.monitor import LineReading
 
@@ -54,7 +55,7 @@ def draw(series: Series, path: Path) -> None:
     rates.set_ylabel("counts/s" if timed else "counts")
     for axes in page.axes:
         axes.grid(alpha=0.25)
-    page.savefig(path, dpi=110)
+    save_figure(page, path)
 
 
 def _draw_drift(axes: Axes, x: NDArray[np.float64], readings: list[LineReading]) -> None:
