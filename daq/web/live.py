@@ -13,6 +13,7 @@ from typing import Any
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from daq.config.web import WebConfig
+from daq.monitor import LineReading
 from daq.station import status
 from daq.station.detector import Detector
 from daq.station.messages import alarm_change, encode
@@ -132,13 +133,7 @@ def _summary(detector: Detector) -> dict[str, Any]:
         row["rate_cps"] = round(result.payload["rate_cps"], 3)
         row["dead_percent"] = round(result.payload["dead_percent"], 2)
     if detector.lines:
-        line = max(
-            detector.lines.values(),
-            key=lambda r: (
-                r.severity,
-                (abs(r.drift_percent) - r.drift_percent_err) / r.alarm_percent,
-            ),
-        )
+        line = max(detector.lines.values(), key=_trouble)
         row["line"] = {
             "name": line.name,
             "drift_percent": round(line.drift_percent, 6),
@@ -147,3 +142,9 @@ def _summary(detector: Detector) -> dict[str, Any]:
             "alarm_percent": round(line.alarm_percent, 6),
         }
     return row
+
+
+def _trouble(line: LineReading) -> tuple[int, int]:
+    """In coarse steps, so that noise does not swap the line that is shown."""
+    sure_percent = max(abs(line.drift_percent) - 2 * line.drift_percent_err, 0)
+    return line.severity, int(4 * sure_percent / line.alarm_percent)

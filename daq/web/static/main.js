@@ -31,7 +31,7 @@ function header(alarms, here) {
   const link = (hash, ...content) => h("a", { href: `#/${hash}`, "aria-current": hash === here && "page" }, content);
   const worst = alarms[0] && SEVERITIES[Math.max(...alarms.map((alarm) => alarm.severity))];
   const scanLink = ([name, scan]) =>
-    link(`scan/${name}`, `Scan ${name}`, scan.prompt && badge("warning", "waiting"));
+    link(`scan/${name}`, `Scan ${name}`, scan.prompt && badge("warning", "asks"));
   const noBroker = live.connected && live.detectors.size > 0 && !live.broker_connected;
   return [
     h("a.brand", { href: "#/" }, h("img", { src: "static/icon.svg", alt: "" }), live.station ?? "mca-daq"),

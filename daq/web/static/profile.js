@@ -10,9 +10,9 @@ function markers(name, points, symbol, tint) {
     name,
     x: points.map((point) => point.coordinate),
     y: points.map((point) => point.y),
-    error_y: { array: points.map((point) => point.error), thickness: 1.2 },
+    error_y: { array: points.map((point) => point.error), thickness: 1.2, width: 7 },
     mode: "markers",
-    marker: { symbol, size: 8, color: colour(tint) },
+    marker: { symbol, size: 7, color: colour(tint) },
     hovertemplate: "%{x}: %{y:.2f} ± %{error_y.array:.2f} %<extra></extra>",
   };
 }
@@ -55,7 +55,7 @@ export function profileFigure({ progress, positions, limits }) {
     ].filter((trace) => trace.x.length),
     layout: {
       uirevision: progress.run + progress.sample,
-      showlegend: true,
+      showlegend: early.length + final.length > inRange.length,
       xaxis: axis(plain(`${quantity} (${progress.unit})`), { range: padded(positions, 0.06) }),
       yaxis: axis("Response (%)", { range: padded(heights, 0.12) }),
       shapes: band ? [band] : [],

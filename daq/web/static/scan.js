@@ -12,7 +12,7 @@ const RUNNING = ["starting", "scanning", "waiting"];
 const LOOKS = { pass: "ok", marginal: "warning", fail: "alarm", done: "ok", failed: "alarm", waiting: "warning", aborted: "paused" };
 
 export function scanPage(scan) {
-  const [top, results, problem] = [h("div"), h("div"), h("p.problem")];
+  const [top, title, results, problem] = [h("div"), h("h2"), h("div"), h("p.problem")];
   let data = null;
   const chart = plot("profile", () => data && profileFigure(data));
 
@@ -23,6 +23,7 @@ export function scanPage(scan) {
     show(top, heading(progress), h("section", RUNNING.includes(progress.state) ? running(progress) : startForm(progress)));
     // A barcode reader can then type the ID and press Enter.
     if (progress.prompt?.id !== asked) top.querySelector(".prompt :is(input, button)")?.focus();
+    show(title, "Response", progress.sample && [" of ", h("bdi", progress.sample)]);
     show(results, resultTable(scan, data));
     await chart.draw();
   }
@@ -33,7 +34,7 @@ export function scanPage(scan) {
     refresh.follow(state === "idle" ? state : `${state} ${time} ${prompt?.id}`);
   }
 
-  return { element: h("div", top, problem, h("section", chart.element), results), update, close: chart.close };
+  return { element: h("div", top, problem, h("section", title, chart.element), results), update, close: chart.close };
 }
 
 const heading = ({ scan, state, detector }) =>

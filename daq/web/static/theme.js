@@ -3,12 +3,22 @@
 const THEMES = ["auto", "light", "dark"];
 const system = matchMedia("(prefers-color-scheme: dark)");
 
-export const theme = () => localStorage.getItem("theme") ?? "auto";
+// A browser may forbid storage altogether.
+const storage = (() => {
+  try {
+    return localStorage;
+  } catch {
+    return {};
+  }
+})();
+let stored = storage.theme ?? "auto";
+
+export const theme = () => stored;
 
 export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 
 export function nextTheme() {
-  localStorage.setItem("theme", THEMES[(THEMES.indexOf(theme()) + 1) % THEMES.length]);
+  storage.theme = stored = THEMES[(THEMES.indexOf(stored) + 1) % THEMES.length];
   apply();
 }
 

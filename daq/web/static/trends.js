@@ -62,7 +62,7 @@ function linePanels(line, name, zero, asDrift) {
 function levelShape({ y, word, dash }, yref) {
   const tint = colour(word ?? "quiet");
   const label = word && { text: word, textposition: "start", yanchor: "bottom", padding: 1, font: { size: 10, color: tint } };
-  return { type: "line", xref: "paper", x0: 0, x1: 1, yref, y0: y, y1: y, layer: "below", line: { color: tint, width: 1, dash }, label };
+  return { type: "line", xref: "paper", x0: 0, x1: 1, yref, y0: y, y1: y, line: { color: tint, width: 1, dash }, label };
 }
 
 function gapShape(gap, { since, until }) {
