@@ -1,7 +1,7 @@
 """10,000 polls of each device that keeps a histogram, over a bad link. Not a count may differ.
 
-A tenth of the replies are lost, cut short, damaged or preceded by junk. Every 500 replies or so
-the cable is pulled, or the host is restarted.
+A tenth of the replies are lost, cut short, damaged or preceded by junk. Every 500 polls or so the
+cable is pulled, and after every third time the host starts afresh from its cursor.
 """
 
 import asyncio
@@ -48,7 +48,8 @@ async def run(name, link, options, physics, polls=POLLS, seed=1):
         while tally.slices < polls:
             async with tally.polling(make(), POLL_S):
                 for _ in range(3):
-                    await tally.more(dice.randint(1, polls // 10))
+                    for _ in range(dice.randint(1, polls // 100)):
+                        await tally.more(10)
                     failures = len(tally.failures)
                     device.unplug()
                     await tally.until(lambda failures=failures: len(tally.failures) > failures)

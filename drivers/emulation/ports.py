@@ -17,6 +17,7 @@ from ..links.usb_loopback import CLAIM, SCHEME, UsbIdentity, frame, take_frames
 _LOOPBACK = "127.0.0.1"
 _CHUNK = 65_536
 _MOST_UNSENT = 1 << 20
+_KEEPING_UP = 1 << 14
 _DATAGRAM = 520
 _OWNER_FORGOTTEN_S = 15.0
 
@@ -42,6 +43,10 @@ class Port(ABC):
 
     @abstractmethod
     def receive(self) -> list[bytes]: ...
+
+    @property
+    def keeping_up(self) -> bool:
+        return self.connected and len(self._unsent) < _KEEPING_UP
 
     def send(self, message: bytes) -> None:
         """Like a real device, it drops what nobody reads."""
@@ -76,6 +81,8 @@ class Terminal(Port):
     def plug(self) -> None:
         if self._link is not None and self._link.exists() and not self._link.is_symlink():
             raise InputError(f"{self._link} exists; choose another path for the port")
+        if self._link is not None and not self._link.parent.is_dir():
+            raise InputError(f"there is no folder {self._link.parent} for the port")
         self._master, slave = os.openpty()
         tty.setraw(slave)
         self.address = os.ttyname(slave)

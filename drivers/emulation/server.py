@@ -25,7 +25,7 @@ class Emulator(ABC):
     link = "serial"
     """The one that it is served on."""
     heard = False
-    """Whether a host is listening."""
+    """Whether a host is listening, and has read what was sent so far."""
     tick_s = 0.01
     """`tick` is called at least this often."""
 
@@ -146,7 +146,7 @@ class Server(Generic[EmulatorT]):
             watch = select.poll()
             with self.lock:
                 received = self._port.receive()
-                self.emulator.heard = self._port.connected and not self.silent
+                self.emulator.heard = self._port.keeping_up and not self.silent
                 self._send(self.emulator.tick(time.monotonic()))
                 for data in () if self.silent else received:
                     self._send(self.emulator.receive(data))

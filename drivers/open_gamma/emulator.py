@@ -70,6 +70,8 @@ class OpenGammaEmulator(EmulatedAnalyzer):
         )
         self.catch_up()
         waiting, self._events = self._events, np.zeros_like(self._events)
+        if not self.heard:
+            return []
         numbers = []
         if self.settings["out"] == "spectrum":
             numbers = self._shown()
