@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import os
 import sqlite3
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -132,11 +133,11 @@ class Archive:
     ) -> list[tuple[str, Alarm]]:
         """The latest changes of alarms, oldest first, each with its detector. That of the
         station's own is empty; None asks for all."""
-        whose = "?1 IS NULL" if detector is None else "detector = ?1"
+        whose = "? IS NULL" if detector is None else "detector = ?"
         with self._reading() as db:
             rows = db.execute(
                 f"SELECT * FROM alarms WHERE {whose}"
-                " AND time > ?2 AND time <= ?3 ORDER BY rowid DESC LIMIT ?4",
+                " AND time > ? AND time <= ? ORDER BY rowid DESC LIMIT ?",
                 (detector, since, until, -1 if limit is None else limit),
             ).fetchall()
         return [
@@ -164,6 +165,11 @@ class Archive:
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[sqlite3.Connection]:
+        for path, mode in ((self.path.parent, os.X_OK), (self.path, os.R_OK)):
+            if os.access(path, os.F_OK) and not os.access(path, mode):
+                raise OperationError(
+                    f"this user may not read {path}; use sudo, or join the group that owns it"
+                )
         with database.diagnosing(self.path), database.decoding(self.path):
             if self.path.exists():
                 with contextlib.closing(database.open_to_read(self.path)) as db:
