@@ -33,7 +33,7 @@ def draw_summary(summary: Summary, rows: Sequence[Row]) -> tuple[bytes, bytes]:
         page, verdicts, scans = Page(), summary["verdicts"], summary["scans"]
         worst = "fail" if verdicts["fail"] else "marginal" if verdicts["marginal"] else "pass"
         kind = "Batch summary" if summary["complete"] else "Batch summary (interrupted)"
-        page.heading(kind, summary["scan"], f"{verdicts['pass']:,} / {scans:,}", COLOURS[worst])
+        page.heading(kind, summary["scan"], f"{verdicts['pass']:,} PASS", COLOURS[worst])
         samples = len({row["sample"] for row in rows})
         page.paragraph(
             f"{scans:,} scan{'s' * (scans > 1)} of {samples:,} sample{'s' * (samples > 1)}: "

@@ -156,7 +156,8 @@ class Production:
         journal = VisitJournal(folder, config, site.detector)
         gauge = Gauge(config, site.detector, site.hint)
         visits, gauge.signatures = await _uninterrupted(lambda: journal.open(self._order.fresh))
-        if visits and self._info.floating and await self._stage.position() == 0:
+        away = bool(visits) and config.stage.origin + visits[-1].coordinate != 0
+        if away and self._info.floating and await self._stage.position() == 0:
             await self._console.ask(
                 "The stage cannot home, and may have lost its place. Put it at its zero"
             )

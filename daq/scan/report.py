@@ -103,7 +103,9 @@ def _figures(page: Page, result: ScanResult) -> None:
 
 
 def _remarks(page: Page, result: ScanResult) -> None:
-    remarks = [(text, COLOURS[result["verdict"]]) for text in result["reasons"]]
+    # The last reasons are the limits that were not met, which the table shows.
+    own = len(result["reasons"]) - sum(check["verdict"] != "pass" for check in result["checks"])
+    remarks = [(text, COLOURS["fail"]) for text in result["reasons"][:own]]
     remarks += [(text, FAINT) for text in result["notes"]]
     if len(remarks) > _MOST_REMARKS:
         more = len(remarks) - _MOST_REMARKS + 1

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from daq import analysis
-from daq.analysis import LineShape, Peak
+from daq.analysis import Peak
 from daq.scan.visit import Signature
 from daq.spectrum import Slice
 
@@ -42,8 +42,11 @@ class Tracker:
         return max(possible, key=scores.__getitem__, default=None)
 
     def fit(self, part: Slice, guess: Peak) -> Peak | None:
-        shape = self.signature.shape if self.signature else LineShape()
-        peak = analysis.fit_line(part.counts, guess.position, guess.fwhm, shape)
+        if (signature := self.signature) is None:
+            return None
+        # The shape's lengths are in FWHM, so a noisy width would misplace its neighbours.
+        fwhm = signature.peak.fwhm * self._height(guess) / self._height(signature.peak)
+        peak = analysis.fit_line(part.counts, guess.position, fwhm, signature.shape)
         return peak if peak and self._is_clear(peak) else None
 
     def learn(self, part: Slice, line: Peak, peaks: Sequence[Peak]) -> None:
@@ -93,10 +96,20 @@ class Tracker:
             expected, tolerance = self._height(companion) * scale, companion.fwhm * scale / 2
             if any(abs(self._height(peak) - expected) < tolerance for peak in peaks):
                 support += min(companion.area / signature.peak.area, 1)
-        if support < _LEAST_SUPPORT and any(same(candidate, c) for c in signature.companions):
-            return -math.inf  # it is that companion, still in its place
+        if support < _LEAST_SUPPORT and self._is_a_companion(candidate, peaks, signature):
+            return -math.inf
         rate_change = abs(math.log(candidate.area / part.real_s / signature.rate_cps))
         return 2 * (support - self._distance(candidate)) - rate_change / 2
+
+    def _is_a_companion(self, candidate: Peak, peaks: Sequence[Peak], signature: Signature) -> bool:
+        """Whether one of like strength was nearer than the line, and is not seen elsewhere."""
+        others = [peak for peak in peaks if peak is not candidate]
+        return any(
+            abs(math.log(self._height(candidate) / self._height(each))) < self._distance(candidate)
+            and (same(candidate, each) or each.area > _LEAST_SUPPORT * signature.peak.area)
+            and not any(same(each, other) for other in others)
+            for each in signature.companions
+        )
 
 
 def same(first: Peak, second: Peak) -> bool:

@@ -50,7 +50,7 @@ def reason(check: Check, figure: Figure | None, unit: str) -> str:
     name = check["figure"]
     if figure is None:
         return f"{LABELS[name]} could not be measured"
-    relation = "is too near to tell from"
+    relation = "cannot be told from"
     if check["verdict"] == "fail":
         relation = "is below" if name == "light_yield_percent" else "exceeds"
     symbol = unit_of(name, unit)

@@ -176,3 +176,9 @@ def test_noise_alone_gives_no_rms_and_fails_nothing():
     assert result["rms_percent"] < 2 * result["rms_percent_err"]
     assert result["noise_floor_percent"] == pytest.approx(0.33, abs=0.04)
     assert result["verdict"] == "marginal"
+
+
+def test_a_line_with_a_neighbour_keeps_honest_errors_at_few_counts():
+    detector = detector_table(400, sources={"Co-60": 500}, seed=3)
+    result, _, truth = scanned(scan_table({"tilt_percent": 12}), detector)
+    assert np.abs(pulls(result, truth)).max() < 3.5

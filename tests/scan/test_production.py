@@ -128,7 +128,7 @@ async def test_a_stage_alarm_ends_the_scan_and_a_lost_peak_does_not_pass(
 
     def trip_the_switch(position_mm):
         shine(position_mm)
-        if position_mm - ORIGIN > 130:
+        if 140 in emulated.visited and position_mm - ORIGIN > 130:
             emulated.board.moved = shine
             emulated.board.hit_limit()
 
@@ -191,7 +191,7 @@ async def test_typed_ids_go_through_the_daemon_and_a_failure_is_exit_3(
     tmp_path, subscriber, mosquitto
 ):
     stage = 'driver = "sim", top_speed = 1e5, tilt_percent = 0, spread_percent = 10'
-    path = sim_config(tmp_path, mosquitto, stage, 'standard = "S"\nlimits.rms_percent = 3')
+    path = sim_config(tmp_path, mosquitto, stage, 'standard = "S"\nlimits.rms_percent = 5')
     async with remote_for(path):
         command = await asyncio.create_subprocess_exec(
             *MCA_DAQ,
