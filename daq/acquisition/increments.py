@@ -121,8 +121,8 @@ def check(readout: object) -> None:
         raise DeviceError(
             f"the driver returned {len(counts):,} channels; the limit is 1 to {MAX_CHANNELS:,}"
         )
-    # Seen as unsigned, a negative count is a huge one, so one pass finds both.
-    if counts.astype(np.int64, copy=False).view(np.uint64).max() > _MAX_COUNT:
+    # argmin and argmax are quicker than min and max on an array this short.
+    if counts.item(counts.argmin()) < 0 or counts.item(counts.argmax()) > _MAX_COUNT:
         raise DeviceError("the driver returned a negative or impossibly large count")
     for name in ("real_s", "live_s", "age_s", "dead_per_count_s", "live_share"):
         value = getattr(readout, name)
@@ -136,7 +136,7 @@ def _difference(
     """The new counts, or None if the totals do not continue those before."""
     counts = totals - before
     step_s = _clock_step(readout.real_s, before_s)
-    if counts.min() >= 0:
+    if counts.item(counts.argmin()) >= 0:
         # If the clock went back and most of the counts are the old ones, only the clock did.
         return None if step_s < 0 and counts.sum() >= before.sum() else counts
     if readout.wraps_at is None or step_s < 0:

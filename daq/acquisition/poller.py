@@ -4,10 +4,12 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
+from daq.acquisition.guard import Guard
 from daq.acquisition.increments import (
     Cursor,
     Gap,
@@ -28,8 +30,6 @@ _FIRST_BACK_OFF_S = 0.25
 _LONGEST_BACK_OFF_S = 5.0
 _COARSEST_CLOCK_S = 2.5
 _CLEAR_AGAIN_S = 60.0
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -105,17 +105,19 @@ class Poller:
         # The grid is the loop's own, so that detectors with one phase are read together.
         now_s = loop.time()
         self._origin_s = now_s - (now_s - self._phase_s) % self._poll_s
-        while not self._stopping:
-            try:
-                await self._acquire()
-            except Exception as error:
-                reason = _explain(error)
-                self._online, self._outage = False, self._outage or reason
-                self._sink.failed(reason)
-            finally:
-                await self._close()
-            await self._sleep_until(loop.time() + self._back_off_s)
-            self._back_off_s = min(2 * self._back_off_s, _LONGEST_BACK_OFF_S)
+        with closing(Guard(self._timeout_s)) as guard:
+            self._call = guard.call
+            while not self._stopping:
+                try:
+                    await self._acquire()
+                except Exception as error:
+                    reason = _explain(error)
+                    self._online, self._outage = False, self._outage or reason
+                    self._sink.failed(reason)
+                finally:
+                    await self._close()
+                await self._sleep_until(loop.time() + self._back_off_s)
+                self._back_off_s = min(2 * self._back_off_s, _LONGEST_BACK_OFF_S)
 
     async def _acquire(self) -> None:
         await self._open()
@@ -287,21 +289,6 @@ class Poller:
             log.warning("a readout could not be stored: %s", str(error) or "no answer in time")
             return False
         return True
-
-    async def _call(self, method: Callable[..., Awaitable[T]], *arguments: object) -> T:
-        """Await a plugin's code, and turn each way that it can go wrong into an Exception."""
-        try:
-            async with asyncio.timeout(self._timeout_s) as limit:
-                return await method(*arguments)
-        except TimeoutError:
-            if not limit.expired():
-                raise
-            raise DeviceError(f"the device did not answer within {self._timeout_s:g} s") from None
-        except (asyncio.CancelledError, SystemExit) as error:
-            task = asyncio.current_task()
-            if task is not None and task.cancelling() and not isinstance(error, SystemExit):
-                raise
-            raise DeviceError(f"the driver raised {type(error).__name__}") from error
 
     def _tick_at(self, time_s: float) -> int:
         return int((time_s - self._origin_s) / self._poll_s)

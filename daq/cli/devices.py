@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from daq.errors import InputError, OperationError
+from daq.errors import OperationError
 
 if TYPE_CHECKING:
     from daq.driver import Found
@@ -72,7 +72,7 @@ async def _search(
             async with asyncio.timeout(_PATIENCE_S):
                 attached = await plugins.load(plugins.DRIVERS, name).discover(ports)
             found += [(name, each) for each in attached]
-        except (DeviceError, InputError) as error:
+        except (DeviceError, ValueError) as error:
             problems.append(str(error))
         except Exception as error:
             problems.append(f"the driver {name!r} could not search: {error!r}")

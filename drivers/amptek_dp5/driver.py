@@ -205,8 +205,9 @@ def _discover(ports: Sequence[str]) -> list[Found]:
             continue
         with contextlib.closing(link := unit.link):
             if not isinstance(link, UsbLink):
+                link.open()
                 with contextlib.suppress(DeviceError):
-                    found.append(Found(address=address, info=_info(unit.open())))
+                    found.append(Found(address=address, info=_info(unit.status())))
                 continue
             for device in link.attached():
                 try:

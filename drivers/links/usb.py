@@ -56,7 +56,8 @@ class UsbLink(Link):
     def attached(self) -> list[Any]:
         """Every pyusb device with one of the ids. None is opened."""
         try:
-            devices = usb.core.find(find_all=True, backend=self._backend)
+            backend = {} if self._backend is None else {"backend": self._backend}
+            devices = usb.core.find(find_all=True, **backend)
             return [each for each in devices if (each.idVendor, each.idProduct) in self._ids]
         except usb.core.NoBackendError:
             raise DeviceError(
@@ -74,6 +75,8 @@ class UsbLink(Link):
             text = languages and usb.util.get_string(device, device.iSerialNumber, languages[0])
             return str(text or "").strip("\0 ") or None
         except usb.core.USBError as error:
+            if error.errno == errno.EPIPE:  # the device declines to say
+                return None
             raise self._explain(error) from error
         finally:
             if device is not self.device:
