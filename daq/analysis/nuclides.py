@@ -9,9 +9,9 @@ from daq.errors import InputError
 BACKGROUND = "background"
 
 # Energy in keV, then photons in 100 decays. Ra-226 and Th-232 stand for their chains in
-# equilibrium. A group of K X-rays is one line at its mean energy.
+# equilibrium. A group of X-rays is one line at its mean energy.
 _TABLE = {
-    "Am-241": "26.345 2.3, 59.541 35.9",
+    "Am-241": "13.9 13, 17.6 19, 20.9 4.8, 26.345 2.3, 59.541 35.9",
     "Ba-133": "30.85 96, 35.1 22.6, 53.162 2.1, 79.614 2.6, 80.998 32.9, 276.399 7.2, "
     "302.851 18.3, 356.013 62.1, 383.849 8.9",
     "Bi-207": "74.2 58, 85.4 16, 569.698 97.8, 1063.656 74.5, 1770.228 6.9",
@@ -44,7 +44,7 @@ _TABLE = {
     "Y-88": "898.042 93.7, 1836.063 99.2",
     "Zn-65": "510.999 2.8, 1115.539 50.0",
 }
-_NATURAL = ("K-40", "Ra-226", "Th-232")
+NATURAL = ("K-40", "Ra-226", "Th-232")
 _ELEMENTS = {
     "americium": "am",
     "barium": "ba",
@@ -86,7 +86,7 @@ def lines_of(sources: Iterable[str]) -> list[GammaLine]:
     """The lines of the sources, each once, in order of energy."""
     names = {source_name(source) for source in sources}
     if BACKGROUND in names:
-        names = names - {BACKGROUND} | set(_NATURAL)
+        names = names - {BACKGROUND} | set(NATURAL)
     lines = [
         GammaLine(name, *map(float, entry.split()))
         for name in sorted(names)
