@@ -1,6 +1,7 @@
 """Reads a configuration file."""
 
 import codecs
+import re
 import tomllib
 from pathlib import Path
 from typing import TypeVar
@@ -12,6 +13,13 @@ from daq.config.station import Config, StationConfig
 from daq.errors import InputError
 
 MAX_BYTES = 8 * 2**20
+
+_PASTED = {
+    "^```": "remove the ``` around the text",
+    "[\u00a0\u200b\u202f\u3000]": "the line has a non-breaking or invisible space: type it again",
+    "[\u2018\u2019\u201c-\u201e]": 'the line has curly quotes: use plain "',
+    r"=\s*\d+,\d": "write decimals with a point",
+}
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -52,9 +60,19 @@ def _validate(model: type[Model], text: str, path: Path) -> Model:
     except ValidationError as error:
         raise InputError("\n".join(f"{path}: {line}" for line in describe(error))) from None
     except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+        raise InputError(f"{path}: not valid TOML: {error}{_hint(text, error)}") from None
     except RecursionError:
         raise InputError(f"{path}: not valid TOML: nested too deeply") from None
+
+
+def _hint(text: str, error: ValueError) -> str:
+    """Name what a paste from a web page or a word processor has left in the faulty line."""
+    if found := re.search(r"at line (\d+)", str(error)):
+        line = "".join(text.splitlines()[int(found[1]) - 1 :][:1])
+        for marks, cure in _PASTED.items():
+            if re.search(marks, line):
+                return f"; {cure}"
+    return ""
 
 
 def _decode(data: bytes, path: Path) -> str:
