@@ -38,6 +38,8 @@ class Candidate:
     """The channels between the neighbouring minima of u."""
     best_scale: bool
     """False if it scores higher on the next finer or coarser level."""
+    own_fwhm: float
+    """Its measured width if it has proved to be a Gaussian that towers over its sides, else 0."""
 
 
 CANDIDATE = layout(Candidate)
@@ -140,7 +142,7 @@ def propose(counts: Doubles, first: int, end: int, rows: Singles, found: list[Ca
             candidate.score = scores[i] + bend * shift * shift / 2
             candidate.first = first + (low - PAD) * size
             candidate.last = first + (high - PAD + 1) * size - 1
-            candidate.best_scale = True
+            candidate.best_scale, candidate.own_fwhm = True, 0.0
             count += 1
         _compare_scales(found, finer, level_start, count)
         bins, size, finer = bins // 2, size * 2, level_start

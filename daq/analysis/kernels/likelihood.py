@@ -9,7 +9,9 @@ from daq.analysis.kernels.model import (
     CUBIC,
     EXPECTED_LOG_SIGMA,
     EXPECTED_POSITION,
+    GUEST,
     HIGH,
+    KIND,
     LOG_SIGMA,
     LOW,
     PER_PEAK,
@@ -191,7 +193,9 @@ def _priors(model: Model, work: Workspace) -> float:
             precision /= _RIGID_SIGMAS**2
             cost += _tie(work, row + POSITION, model.shared + POSITION, 1.0, offset, precision)
         else:
-            cost += _pull(work, row + POSITION, offset, precision / 9)
+            cost += _pull(
+                work, row + POSITION, offset, precision * (9 if peaks[j, KIND] == GUEST else 1 / 9)
+            )
     for j in range(model.count):
         a, share = model.shared + PER_PEAK * j + LOG_SIGMA, 1 / peaks[j, WIDTH_SLACK] ** 2
         share /= total_precision
@@ -214,9 +218,11 @@ def _read_parameters(model: Model, work: Workspace) -> None:
         _declare(work, a, c[a], -60.0, 60.0, 2.0)
     for side in range(2):
         _declare(work, CUBIC + side, model.tail_share[side], 0.0, 0.3 if side == HIGH else 0.6, 0.2)
-        _declare(work, CUBIC + 2 + side, model.tail_log_length[side], -0.2, 2.0, 0.5)
+        _declare(work, CUBIC + 2 + side, model.tail_log_length[side], 0.1, 2.0, 0.5)
     # Noise may take a shelf below zero, or positions would be biased; but never the mean.
     lowest_shelf = -0.5 * exp(c[0] - abs(c[1]) - abs(c[2]) - abs(c[3])) / max(model.count, 1)
+    if model.shared == WITH_TAILS:
+        lowest_shelf = 0.0
     for j in range(model.count):
         row, peak = model.shared + PER_PEAK * j, model.peaks[j]
         sigma = exp(peak[LOG_SIGMA])
@@ -314,3 +320,9 @@ def _goodness(model: Model, work: Workspace) -> None:
         bins += mean / (mean + 1)
     model.chi2, model.misfit = chi2, misfit
     model.ndf = max(bins - model.shared - 3 * model.count, bins / 4, 1.0)
+
+
+@inner
+def excess_variance(model: Model) -> float:
+    """By what factor the residuals are surely larger than noise."""
+    return max(1.0, model.misfit / (model.ndf + 1.5 * math.sqrt(2 * model.ndf)))

@@ -105,6 +105,8 @@ class Workspace:
 MODEL, WORKSPACE = layout(Model), layout(Workspace)
 USUAL_TAIL_LOG_LENGTH = math.log(1.5)
 SMALL_SHELF, LARGE_SHELF = 0.005, 0.05
+FREE_WIDTH, TIED_WIDTH = 0.5, 0.04
+STRONG = 9.0  # a peak this significant measures its own width
 
 
 @inner

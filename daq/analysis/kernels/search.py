@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 
 from daq.analysis.jit import inner, kernel
 from daq.analysis.kernels import paper
+from daq.analysis.kernels.artefacts import contrast, relief, towers
 from daq.analysis.kernels.chain import CANDIDATE, PAD, Candidate, propose
 from daq.analysis.kernels.cleaning import accumulate, live_range, remove_spikes
-from daq.analysis.kernels.likelihood import fit
+from daq.analysis.kernels.likelihood import excess_variance, fit
 from daq.analysis.kernels.model import (
     AREA,
     AREA_ERR,
+    FREE_WIDTH,
     GUEST,
     KIND,
     LOG_SIGMA_ERR,
@@ -22,6 +24,8 @@ from daq.analysis.kernels.model import (
     POSITION,
     SHELF_SLACK,
     SIGNIFICANCE,
+    STRONG,
+    TIED_WIDTH,
     WORKSPACE,
     Doubles,
     Integers,
@@ -29,22 +33,12 @@ from daq.analysis.kernels.model import (
     Workspace,
     add_peak,
     clear,
-    continuum_at,
     fwhm_of,
     height_of,
 )
 from daq.analysis.kernels.records import assign, local
 from daq.analysis.kernels.special import FWHM_PER_SIGMA
-from daq.analysis.kernels.verdict import (
-    FREE_WIDTH,
-    STRETCH,
-    STRONG,
-    TIED_WIDTH,
-    Stretch,
-    contrast,
-    excess_variance,
-    resolve,
-)
+from daq.analysis.kernels.verdict import resolve
 from daq.analysis.kernels.widths import (
     ANCHOR_COLUMNS,
     AT,
@@ -56,7 +50,7 @@ from daq.analysis.kernels.widths import (
     is_scintillator,
     learn_curve,
 )
-from daq.analysis.kernels.window import frame, guess_area, mean_between
+from daq.analysis.kernels.window import STRETCH, Stretch, frame, guess_area
 
 _SURVEYED = 14
 _ANCHOR_SCORE = 5.0
@@ -104,16 +98,21 @@ def _quick_start(candidate: Candidate, work: Workspace, cumulative: Doubles) -> 
 
 
 @inner
-def _offer_anchor(model: Model, j: int, significance: float, anchors: Doubles, count: int) -> int:
+def _offer_anchor(
+    model: Model, j: int, cumulative: Doubles, significance: float, anchors: Doubles, count: int
+) -> int:
     """Peaks speak for the detector's widths if they stand high, as edges and humps do not."""
     position, fwhm = model.peaks[j, POSITION], fwhm_of(model, j)
-    fall = continuum_at(model, position - fwhm) - continuum_at(model, position + fwhm)
-    height, error = height_of(model, j), model.peaks[j, LOG_SIGMA_ERR]
+    left, top, right = relief(cumulative, position, fwhm)
+    rise, error = (
+        max(top - max(left, right), 0.1 * height_of(model, j)),
+        model.peaks[j, LOG_SIGMA_ERR],
+    )
     inside = model.half_span - abs(position - model.centre)
     if not (significance > _ANCHOR_SCORE and 1 < fwhm < 0.5 * position and inside > 0.7 * fwhm):
         return count
     support = math.log(1 + significance / 5) * math.sqrt(min(contrast(model, j), 3.0))
-    support *= min(height / (2 * abs(fall) + 1e-9), 1.0) * min(position / (10 * fwhm), 1.0)
+    support *= min(rise / (2 * abs(left - right) + 1e-9), 1.0) * min(position / (10 * fwhm), 1.0)
     support *= min(position / 50, 1.0)
     error *= math.sqrt(excess_variance(model))
     return add_anchor(anchors, count, position, fwhm, error, support)
@@ -123,14 +122,13 @@ def _offer_anchor(model: Model, j: int, significance: float, anchors: Doubles, c
 def _survey(
     candidates: list[Candidate],
     order: Integers,
-    model: Model,
     work: Workspace,
     cumulative: Doubles,
     stretch: Stretch,
     anchors: Doubles,
 ) -> int:
     """Fit the strongest candidates alone, in short windows, and return the number of anchors."""
-    count = tried = 0
+    model, count, tried = local(MODEL), 0, 0
     for index in order:
         candidate = candidates[index]
         if candidate.score < _ANCHOR_SCORE - 0.5 or tried == _SURVEYED:
@@ -147,12 +145,16 @@ def _survey(
             guess_area(model, cumulative, 0)
             model.peaks[0, SHELF_SLACK] = 0.03
             fit(model, work, cumulative)
-            if abs(math.log(fwhm_of(model, 0) / fwhm)) < 0.3:
-                significance = model.peaks[0, AREA] / model.peaks[0, AREA_ERR]
-                significance = min(candidate.score, 2 * significance)
-                count = _offer_anchor(model, 0, significance, anchors, count)
-                break
-            fwhm = fwhm_of(model, 0)
+            start, fwhm = fwhm, fwhm_of(model, 0)
+            if abs(math.log(fwhm / start)) > 0.3:
+                continue
+            significance = model.peaks[0, AREA] / model.peaks[0, AREA_ERR]
+            significance = min(candidate.score, 2 * significance)
+            count = _offer_anchor(model, 0, cumulative, significance, anchors, count)
+            position = model.peaks[0, POSITION]
+            if significance > STRONG and excess_variance(model) < 10 and fwhm < 0.4 * position:
+                candidate.own_fwhm = fwhm if towers(cumulative, position, fwhm) else 0.0
+            break
     return count
 
 
@@ -162,7 +164,6 @@ def _choose_seeds(
     order: Integers,
     curve: Curve,
     hint: Doubles,
-    cumulative: Doubles,
     owner: NDArray[np.int32],
     seeds: list[Candidate],
 ) -> int:
@@ -183,7 +184,9 @@ def _choose_seeds(
                     continue
                 if on_curve:
                     fwhm = expected
-                elif not (candidate.best_scale and _towers(candidate, cumulative)):
+                elif candidate.own_fwhm:
+                    fwhm = candidate.own_fwhm
+                else:
                     continue
             elif turn == 0 or not candidate.best_scale or score < _SCORE_WITHOUT_WIDTHS:
                 continue
@@ -205,18 +208,10 @@ def _choose_seeds(
             seeds[count].best_scale = owner[i] % 2 == 1
             if not seeds[count].best_scale:
                 seeds[count].fwhm = expected_width(curve, hint, seeds[count].position)[0]
+            elif seeds[count].own_fwhm:
+                seeds[count].fwhm = seeds[count].own_fwhm
             count += 1
     return count
-
-
-@inner
-def _towers(candidate: Candidate, cumulative: Doubles) -> bool:
-    """Whether it stands high above both its sides, as a pulser's line does, whatever its width."""
-    at, fwhm = candidate.position, candidate.fwhm
-    top = mean_between(cumulative, at - 0.3 * fwhm, at + 0.3 * fwhm)
-    left = mean_between(cumulative, at - 2 * fwhm, at - 1.3 * fwhm)
-    right = mean_between(cumulative, at + 1.3 * fwhm, at + 2 * fwhm)
-    return candidate.score > STRONG and top > 2.2 * max(left, right)
 
 
 @inner
@@ -237,6 +232,16 @@ def _group_end(seeds: list[Candidate], start: int, most: int) -> int:
             return widest
         end += 1
     return end
+
+
+@inner
+def _lies_under_line(seeds: list[Candidate], start: int) -> bool:
+    """Whether a far stronger seed lies where the source of a backscatter hump here would."""
+    for k in range(start + 1, len(seeds)):
+        ratio = seeds[k].position / max(seeds[start].position, 1.0)
+        if 1.8 < ratio < 12 and seeds[k].score > 2 * seeds[start].score:
+            return True
+    return False
 
 
 @inner
@@ -305,16 +310,16 @@ def search(counts: Doubles, hint: Doubles) -> Any:
         used -= 1
     stretch.lowest, stretch.highest = first, end - 1
     curve.scatter, curve.scintillator = TIED_WIDTH, False
+    count = _survey(candidates, order, work, cumulative, stretch, anchors)
     if len(hint):
         curve.known = True
         curve.scintillator = is_scintillator(used / 2, hint[used // 2], used)
     else:
-        count = _survey(candidates, order, model, work, cumulative, stretch, anchors)
         learn_curve(curve, anchors[:count], used)
 
     found = 0
     for _ in range(2):
-        chosen = _choose_seeds(candidates, order, curve, hint, cumulative, owner, all_seeds)
+        chosen = _choose_seeds(candidates, order, curve, hint, owner, all_seeds)
         seeds = all_seeds[:chosen]
         stretch.threshold = _threshold(seeds, curve, hint, first, end)
         found = count = start = 0
@@ -328,13 +333,14 @@ def search(counts: Doubles, hint: Doubles) -> Any:
             if curve.known:
                 stretch.scintillator = curve.scintillator
                 model.common_width_slack = expected_width(curve, hint, seed.position)[1]
+            stretch.backscatter = stretch.scintillator and _lies_under_line(seeds, start)
             if resolve(model, work, cumulative, stretch):
                 assign(results[found], model)
                 found += 1
                 for j in range(model.count):
                     if model.peaks[j, KIND] <= ON_EDGE and model.peaks[j, SIGNIFICANCE] > STRONG:
                         count = _offer_anchor(
-                            model, j, model.peaks[j, SIGNIFICANCE], anchors, count
+                            model, j, cumulative, model.peaks[j, SIGNIFICANCE], anchors, count
                         )
             start = stop
         if len(hint) or not count or not _relearn(curve, hint, anchors[:count], used):

@@ -3,29 +3,28 @@
 import math
 
 from daq.analysis.jit import inner
-from daq.analysis.kernels.likelihood import fit
+from daq.analysis.kernels.artefacts import find_edges, find_humps, width_excess
+from daq.analysis.kernels.likelihood import excess_variance, fit
 from daq.analysis.kernels.model import (
     AREA,
     AREA_ERR,
     EXPECTED_LOG_SIGMA,
     EXPECTED_POSITION,
-    FALLING_EDGE,
-    HUMP,
+    FREE_WIDTH,
     KIND,
     LARGE_SHELF,
     LOG_SIGMA,
-    LOG_SIGMA_ERR,
     LOW,
     MAX_PEAKS,
     MODEL,
     ON_EDGE,
-    PEAK,
     POSITION,
     QUADRATIC,
-    RISING_EDGE,
     SHELF,
     SHELF_SLACK,
     SIGNIFICANCE,
+    STRONG,
+    TIED_WIDTH,
     WIDTH_SLACK,
     WITH_TAILS,
     Doubles,
@@ -38,30 +37,14 @@ from daq.analysis.kernels.model import (
     height_of,
     remove_peak,
 )
-from daq.analysis.kernels.records import assign, layout, local
+from daq.analysis.kernels.records import assign, local
 from daq.analysis.kernels.special import FWHM_PER_SIGMA, exp
-from daq.analysis.kernels.window import FREE_CURVATURE, frame, guess_area
+from daq.analysis.kernels.window import FREE_CURVATURE, Stretch, frame, guess_area
 
-FREE_WIDTH, TIED_WIDTH = 0.5, 0.04
-STRONG = 9.0  # a peak this significant measures its own width
 _REACH, _SHORT_REACH = 3.0, 2.0  # widths that a window extends beyond its outer peaks
 _CLEAR = 7.0  # above this, area over error stands in for the likelihood ratio
 _NEW_PEAK_GAIN = 22.0
-_EDGE_GAIN = 5.0
-
-
-class Stretch:
-    """The layout of a record: where a fit may look, and what is expected there."""
-
-    lowest: float
-    highest: float
-    threshold: float
-    """The least significance of a peak."""
-    widths_known: bool
-    scintillator: bool
-
-
-STRETCH = layout(Stretch)
+_LEAST_DISTANCE = 0.5  # in widths
 
 
 @inner
@@ -70,23 +53,14 @@ def _is_poor(model: Model) -> bool:
 
 
 @inner
-def excess_variance(model: Model) -> float:
-    """By what factor the residuals are surely larger than noise."""
-    return max(1.0, model.misfit / (model.ndf + 1.5 * math.sqrt(2 * model.ndf)))
-
-
-@inner
-def contrast(model: Model, j: int) -> float:
-    return height_of(model, j) / max(continuum_at(model, model.peaks[j, POSITION]), 1e-9)
-
-
-@inner
-def _width_excess(model: Model, j: int) -> tuple[float, float]:
-    """The ratio of a peak's width to the expected one, and its distance in standard deviations."""
-    peak = model.peaks[j]
-    offset = peak[LOG_SIGMA] - peak[EXPECTED_LOG_SIGMA]
-    variance = peak[LOG_SIGMA_ERR] ** 2 * excess_variance(model) + model.common_width_slack**2
-    return exp(offset), offset / math.sqrt(variance + TIED_WIDTH**2)
+def _has_twin(model: Model, j: int) -> bool:
+    """Whether a higher peak lies so close that this one can only be patching its shape."""
+    for k in range(model.count):
+        distance = abs(model.peaks[k, POSITION] - model.peaks[j, POSITION])
+        close = distance < _LEAST_DISTANCE * min(fwhm_of(model, j), fwhm_of(model, k))
+        if close and model.peaks[k, KIND] <= ON_EDGE and height_of(model, k) > height_of(model, j):
+            return True
+    return False
 
 
 @inner
@@ -103,7 +77,8 @@ def _prune(
             significance = peak[AREA] / peak[AREA_ERR] / noise
             if peak[KIND] > ON_EDGE:
                 continue
-            if significance < _CLEAR and (model.count > 1 or significance > 1.5):
+            twin = _has_twin(model, j)
+            if twin or (significance < _CLEAR and (model.count > 1 or significance > 1.5)):
                 assign(null, model)
                 remove_peak(null, j)
                 for k in range(null.count):  # a close neighbour takes over the counts
@@ -113,7 +88,7 @@ def _prune(
                     total = 2 * model.half_span * continuum_at(model, model.centre) + 1e-9
                     null.background[0] += math.log(1 + peak[AREA] / total)
                 fit(null, work, cumulative)
-                significance = math.sqrt(max(null.cost - model.cost, 0.0)) / noise
+                significance = 0.0 if twin else math.sqrt(max(null.cost - model.cost, 0.0)) / noise
             peak[SIGNIFICANCE] = significance
             if not significance >= least:
                 weakest, least = j, significance
@@ -129,35 +104,11 @@ def _prune(
 
 
 @inner
-def _find_edges(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretch) -> None:
-    """Where the continuum differs on a peak's two sides, see if a step explains it better."""
-    rival = local(MODEL)
-    for j in range(model.count):
-        position, fwhm = model.peaks[j, POSITION], fwhm_of(model, j)
-        height = height_of(model, j)
-        fall = continuum_at(model, position - 2 * fwhm) - continuum_at(model, position + 2 * fwhm)
-        if model.peaks[j, KIND] != PEAK or not abs(fall) > 0.5 * height > 0:
-            continue
-        assign(rival, model)
-        peak, level = rival.peaks[j], continuum_at(model, position)
-        peak[KIND] = FALLING_EDGE if fall > 0 else RISING_EDGE
-        peak[SHELF], peak[SHELF_SLACK] = min(0.5 * abs(fall), height, level), 5.0
-        rival.background[0] += math.log(1 - 0.5 * peak[SHELF] / level)
-        fit(rival, work, cumulative)
-        if rival.cost < model.cost - _EDGE_GAIN * excess_variance(rival):
-            stands_out = height_of(rival, j) > (0.55 if fall > 0 else 1.0) * peak[SHELF]
-            if not stands_out or peak[AREA] < 0.6 * stretch.threshold * peak[AREA_ERR]:
-                assign(model, rival)
-            elif fall > 0:
-                peak[KIND] = ON_EDGE
-                assign(model, rival)
-
-
-@inner
 def _enrich(model: Model) -> None:
     """Free the tails, the shelves and the background's curvature."""
     model.shared, model.curvature_slack, model.tail_share[LOW] = WITH_TAILS, FREE_CURVATURE, 0.02
     for j in range(model.count):
+        model.peaks[j, SHELF] = max(model.peaks[j, SHELF], 0.0)
         model.peaks[j, SHELF_SLACK] = max(model.peaks[j, SHELF_SLACK], LARGE_SHELF)
 
 
@@ -170,7 +121,7 @@ def _add_best_peak(model: Model, work: Workspace, stretch: Stretch) -> float:
     evaluate(model, work)
     nearest, widest, most_excess = 0, -1, 2.0
     for j in range(model.count):
-        excess = _width_excess(model, j)[1]
+        excess = width_excess(model, j)[1]
         if model.peaks[j, KIND] <= ON_EDGE and excess > most_excess:
             widest, most_excess = j, excess
     best, place, area = 0.0, model.centre, 1.0
@@ -221,7 +172,7 @@ def _is_resolved(model: Model) -> bool:
     for j in range(new):
         distance = abs(model.peaks[j, POSITION] - position) / min(fwhm, fwhm_of(model, j))
         ratio = model.peaks[new, AREA] / (model.peaks[j, AREA] + 1e-9)
-        if distance < 0.5 or (distance < 1.5 and min(ratio, 1 / ratio) < 0.02):
+        if distance < _LEAST_DISTANCE or (distance < 1.5 and min(ratio, 1 / ratio) < 0.02):
             return False
     return abs(position - model.centre) < model.half_span and model.converged
 
@@ -232,7 +183,7 @@ def _improve(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretc
     rival, richer = local(MODEL), local(MODEL)
     poor, wide = _is_poor(model), False
     for j in range(model.count):
-        wide |= model.peaks[j, KIND] <= ON_EDGE and _width_excess(model, j)[1] > 2
+        wide |= model.peaks[j, KIND] <= ON_EDGE and width_excess(model, j)[1] > 2
     if not (poor or (wide and stretch.widths_known)):
         return False
     assign(richer, model)
@@ -256,38 +207,30 @@ def _improve(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretc
 
 
 @inner
-def _find_humps(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretch) -> None:
-    """Mark what is too wide or too narrow for this detector, unless it towers like a pulser."""
-    rival = local(MODEL)
-    for j in range(model.count):
-        if model.peaks[j, KIND] > ON_EDGE:
-            continue
-        assign(rival, model)
-        if model.peaks[j, WIDTH_SLACK] < FREE_WIDTH and stretch.widths_known:
-            rival.peaks[j, WIDTH_SLACK] = FREE_WIDTH
-            fit(rival, work, cumulative)
-        position, fwhm = rival.peaks[j, POSITION], fwhm_of(rival, j)
-        ratio, excess = _width_excess(rival, j)
-        if model.peaks[j, WIDTH_SLACK] < FREE_WIDTH:
-            gain = max(model.cost - rival.cost, 0.0) / excess_variance(rival)
-            excess = math.copysign(math.sqrt(gain), excess)
-        towers = contrast(rival, j) > 1.5 and rival.peaks[j, SIGNIFICANCE] > STRONG
-        broad = fwhm > 0.1 * position
-        too_wide = ratio > (1.45 if broad else 2.6) and excess > (2.0 if broad else 3.0)
-        too_narrow = ratio < 0.55 and excess < -3
-        odd = stretch.widths_known and (too_wide or too_narrow) and not (towers and fwhm > 2)
-        odd |= fwhm > (1.0 if towers else 0.4) * position
-        inside = model.half_span - abs(model.peaks[j, POSITION] - model.centre)
-        if odd or fwhm_of(model, j) < 0.95 or inside < 0.5 * fwhm_of(model, j):
-            model.peaks[j, KIND] = HUMP
-
-
-@inner
 def _has_peaks(model: Model) -> bool:
     found = False
     for j in range(model.count):
         found |= model.peaks[j, KIND] <= ON_EDGE
     return found
+
+
+@inner
+def _shed_outskirts(model: Model, stretch: Stretch) -> bool:
+    """Leave out of the window the edges and guests that lie well clear of the peaks."""
+    low, high, count = math.inf, -math.inf, model.count
+    for j in range(count):
+        if model.peaks[j, KIND] <= ON_EDGE:
+            low = min(low, model.peaks[j, POSITION] - 1.3 * fwhm_of(model, j))
+            high = max(high, model.peaks[j, POSITION] + 1.3 * fwhm_of(model, j))
+    for j in range(count - 1, -1, -1):
+        position, extent = model.peaks[j, POSITION], 1.2 * fwhm_of(model, j)
+        if position + extent < low:
+            stretch.lowest = max(stretch.lowest, position + extent)
+            remove_peak(model, j)
+        elif position - extent > high:
+            stretch.highest = min(stretch.highest, position - extent)
+            remove_peak(model, j)
+    return model.count < count
 
 
 @inner
@@ -310,16 +253,20 @@ def resolve(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretch
     _prune(model, work, cumulative, stretch.threshold - 1, False)
     if not _has_peaks(model):
         return False
-    _find_edges(model, work, cumulative, stretch)
+    find_edges(model, work, cumulative, stretch)
+    if _is_poor(model) and _has_peaks(model) and _shed_outskirts(model, stretch):
+        if not frame(model, cumulative, reach, stretch.lowest, stretch.highest):
+            return False
+        fit(model, work, cumulative)
     changed = False
     for _ in range(MAX_PEAKS):
         if not (_has_peaks(model) and _improve(model, work, cumulative, stretch)):
             break
         changed = True
     if changed:
-        _find_edges(model, work, cumulative, stretch)
+        find_edges(model, work, cumulative, stretch)
     _prune(model, work, cumulative, stretch.threshold, True)
-    _find_humps(model, work, cumulative, stretch)
+    find_humps(model, work, cumulative, stretch)
     if not _has_peaks(model):
         return False
 

@@ -15,10 +15,27 @@ from daq.analysis.kernels.model import (
     Model,
     fwhm_of,
 )
+from daq.analysis.kernels.records import layout
 
 BINS_PER_FWHM = 5.0  # costs under 2 % of the position's precision
 FREE_CURVATURE = 1.0
 _LEAST_BINS = 7
+
+
+class Stretch:
+    """The layout of a record: where a fit may look, and what is expected there."""
+
+    lowest: float
+    highest: float
+    threshold: float
+    """The least significance of a peak."""
+    widths_known: bool
+    scintillator: bool
+    backscatter: bool
+    """Whether a much stronger line lies far above, whose backscatter hump could be here."""
+
+
+STRETCH = layout(Stretch)
 
 
 @inner

@@ -1,0 +1,171 @@
+"""Tells photopeaks from what imitates them: Compton and threshold edges, humps and spikes.
+
+What is not a peak stays in the model, as a part of the background.
+"""
+
+import math
+
+from daq.analysis.jit import inner
+from daq.analysis.kernels.likelihood import excess_variance, fit
+from daq.analysis.kernels.model import (
+    AREA,
+    AREA_ERR,
+    EXPECTED_LOG_SIGMA,
+    FALLING_EDGE,
+    FREE_WIDTH,
+    GUEST,
+    HUMP,
+    KIND,
+    LOG_SIGMA,
+    LOG_SIGMA_ERR,
+    MODEL,
+    ON_EDGE,
+    PEAK,
+    POSITION,
+    RISING_EDGE,
+    SHELF,
+    SHELF_SLACK,
+    SIGNIFICANCE,
+    STRONG,
+    TIED_WIDTH,
+    WIDTH_SLACK,
+    Doubles,
+    Model,
+    Workspace,
+    continuum_at,
+    fwhm_of,
+    height_of,
+)
+from daq.analysis.kernels.records import assign, local
+from daq.analysis.kernels.special import exp
+from daq.analysis.kernels.window import Stretch, mean_between
+
+_EDGE_GAIN = 5.0
+_FREE_SHELF = 5.0
+_BROAD = 0.1  # FWHM over position: a backscatter hump is broader than this
+_LEAST_FWHM = 0.95
+
+
+@inner
+def contrast(model: Model, j: int) -> float:
+    return height_of(model, j) / max(continuum_at(model, model.peaks[j, POSITION]), 1e-9)
+
+
+@inner
+def width_excess(model: Model, j: int) -> tuple[float, float]:
+    """The ratio of a peak's width to the expected one, and its distance in standard deviations."""
+    peak = model.peaks[j]
+    offset = peak[LOG_SIGMA] - peak[EXPECTED_LOG_SIGMA]
+    variance = peak[LOG_SIGMA_ERR] ** 2 * excess_variance(model) + model.common_width_slack**2
+    return exp(offset), offset / math.sqrt(variance + TIED_WIDTH**2)
+
+
+@inner
+def relief(cumulative: Doubles, position: float, fwhm: float) -> tuple[float, float, float]:
+    """Counts a channel in the valley below a place, at its top, and in the valley above."""
+    left = right = math.inf
+    for step in range(3):
+        near, far = (0.7 + 0.5 * step) * fwhm, (1.4 + 0.5 * step) * fwhm
+        left = min(left, mean_between(cumulative, position - far, position - near))
+        right = min(right, mean_between(cumulative, position + near, position + far))
+    return left, mean_between(cumulative, position - 0.35 * fwhm, position + 0.35 * fwhm), right
+
+
+@inner
+def towers(cumulative: Doubles, position: float, fwhm: float) -> bool:
+    """Whether it stands high above both its sides, as no hump or edge does."""
+    left, top, right = relief(cumulative, position, fwhm)
+    return top > 2.2 * max(left, right)
+
+
+@inner
+def _leans(model: Model, j: int, side: float) -> bool:
+    """Whether it is a shoulder of a higher peak on that side."""
+    for k in range(model.count):
+        distance = side * (model.peaks[k, POSITION] - model.peaks[j, POSITION]) / fwhm_of(model, j)
+        is_peak = model.peaks[k, KIND] <= ON_EDGE or model.peaks[k, KIND] == GUEST
+        if is_peak and 0 < distance < 2.5 and height_of(model, k) > height_of(model, j):
+            return True
+    return False
+
+
+@inner
+def find_edges(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretch) -> None:
+    """Where the continuum differs on a peak's two sides, see if a step explains it better."""
+    rival = local(MODEL)
+    for j in range(model.count):
+        position, fwhm = model.peaks[j, POSITION], fwhm_of(model, j)
+        left, top, right = relief(cumulative, position, fwhm)
+        upper, lower, falls = max(left, right), min(left, right), left > right
+        step, height = upper - lower, height_of(model, j)
+        if model.peaks[j, KIND] != PEAK or not (step > 0.5 * (top - upper) and height > 0):
+            continue
+        if step < 0.3 * height or _leans(model, j, -1.0 if falls else 1.0):
+            continue
+        assign(rival, model)
+        peak, level = rival.peaks[j], continuum_at(model, position)
+        peak[KIND] = FALLING_EDGE if falls else RISING_EDGE
+        peak[SHELF], peak[SHELF_SLACK] = min(0.7 * step, 2 * height, 1.5 * level), _FREE_SHELF
+        rival.background[0] += math.log(1 - 0.5 * peak[SHELF] / level)
+        fit(rival, work, cumulative)
+        if rival.cost > model.cost - _EDGE_GAIN * excess_variance(rival):
+            continue
+        # Klein-Nishina's cross-section rises towards the edge, by up to 0.6 of a bare edge's fall.
+        bump = 0.2 + 0.8 * (step / upper) ** 3 if falls else 0.6
+        significant = peak[AREA] > 0.6 * stretch.threshold * peak[AREA_ERR]
+        if significant and top - upper > bump * step:
+            if not falls:
+                continue
+            peak[KIND] = ON_EDGE
+        assign(model, rival)
+
+
+@inner
+def find_humps(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretch) -> None:
+    """Mark what is too wide or too narrow for this detector, unless it towers like a pulser."""
+    rival = local(MODEL)
+    for j in range(model.count):
+        peak = model.peaks[j]
+        if peak[KIND] > ON_EDGE:
+            continue
+        assign(rival, model)
+        ratio, excess = width_excess(model, j)
+        if peak[WIDTH_SLACK] < FREE_WIDTH and stretch.widths_known:
+            rival.peaks[j, WIDTH_SLACK] = FREE_WIDTH
+            fit(rival, work, cumulative)
+            ratio = width_excess(rival, j)[0]
+            excess = math.sqrt(max(model.cost - rival.cost, 0.0) / excess_variance(rival))
+        position, fwhm = rival.peaks[j, POSITION], fwhm_of(rival, j)
+        broad = fwhm > _BROAD * position
+        suspect = broad and stretch.backscatter and contrast(rival, j) < 1
+        too_wide = ratio > (1.4 if suspect else 1.8 if broad else 2.6)
+        too_wide &= excess > (1.5 if suspect else 2.5)
+        odd = stretch.widths_known and (too_wide or (ratio < 0.55 and abs(excess) > 3))
+        odd |= fwhm > 0.4 * position
+        if odd and peak[SIGNIFICANCE] > STRONG and 2 < fwhm < 0.6 * position:
+            odd = not towers(cumulative, position, fwhm)
+        inside = model.half_span - abs(peak[POSITION] - model.centre)
+        if odd or fwhm_of(model, j) < _LEAST_FWHM or inside < 0.5 * fwhm_of(model, j):
+            peak[KIND] = HUMP
+    _hide_fragments(model, stretch)
+
+
+@inner
+def _hide_fragments(model: Model, stretch: Stretch) -> None:
+    """Two low peaks that overlap imitate a hump well; so does one on the flank of an edge."""
+    for _ in range(2):
+        for j in range(model.count):
+            position, fwhm = model.peaks[j, POSITION], fwhm_of(model, j)
+            if model.peaks[j, KIND] > ON_EDGE or contrast(model, j) > 0.8:
+                continue
+            suspect = stretch.backscatter and fwhm > _BROAD * position
+            for k in range(model.count):
+                distance = abs(model.peaks[k, POSITION] - position) / fwhm
+                kind, share = model.peaks[k, KIND], model.peaks[k, AREA] / model.peaks[j, AREA]
+                if kind in (FALLING_EDGE, RISING_EDGE):
+                    fragment = distance < 2 and height_of(model, j) < 0.5 * model.peaks[k, SHELF]
+                else:
+                    fragment = suspect and distance < 1.6 and share > 0.25
+                    fragment &= contrast(model, k) < 0.8
+                if fragment and k != j:
+                    model.peaks[j, KIND] = HUMP
