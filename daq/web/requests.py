@@ -50,12 +50,13 @@ def query_of(request: web.Request, model: type[Query]) -> Query:
 
 
 async def body_of(request: web.Request) -> bytes:
-    if (request.content_length or 0) > MAX_REQUEST_BYTES:
-        raise Refusal(413, TOO_LARGE)
+    body = b""
     try:
         async with asyncio.timeout(_BODY_S):
-            return await request.read()
-    except web.HTTPRequestEntityTooLarge:
-        raise Refusal(413, TOO_LARGE) from None
+            while max(len(body), request.content_length or 0) <= MAX_REQUEST_BYTES:
+                if not (more := await request.content.read(MAX_REQUEST_BYTES)):
+                    return body
+                body += more
     except (TimeoutError, ConnectionError, web.RequestPayloadError):
         raise Refusal(400, "the request's body is broken or did not arrive") from None
+    raise Refusal(413, TOO_LARGE)

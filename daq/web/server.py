@@ -16,7 +16,6 @@ from aiohttp.typedefs import Handler, Middleware
 
 from daq.config.web import WebConfig
 from daq.errors import InputError, OperationError
-from daq.station.control import MAX_REQUEST_BYTES
 from daq.station.station import Station
 from daq.web.api import Api
 from daq.web.guard import Guard
@@ -45,10 +44,7 @@ _HEADERS = {
 @asynccontextmanager
 async def serve(station: Station, config: WebConfig) -> AsyncIterator[None]:
     guard, live = Guard(config), Live(station, config)
-    app = web.Application(
-        middlewares=[_explain, guard.check, _once_started(station)],
-        client_max_size=MAX_REQUEST_BYTES + 1,
-    )
+    app = web.Application(middlewares=[_explain, guard.check, _once_started(station)])
     app.on_response_prepare.append(_add_headers)
     app.on_shutdown.append(live.close)
     with _listen(config) as listener, closing(Api(station, config)) as api:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from daq.driver import Options
 from daq.spectrum import MAX_CHANNELS
@@ -17,6 +17,14 @@ _SHORTEST_REPEAT_S = 0.01  # of the host's time; each episode costs the event lo
 _NAI = PRESETS["nai"]
 
 Rate = Annotated[float, Field(ge=0, le=1e7)]
+
+
+def _one_alone(given: Any) -> Any:
+    return (given,) if isinstance(given, dict | Options) else given
+
+
+Drifts = Annotated[tuple[Drift, ...], BeforeValidator(_one_alone, list[Drift] | Drift)]
+Faults = Annotated[tuple[Fault, ...], BeforeValidator(_one_alone, list[Fault] | Fault)]
 
 
 class SimOptions(Options):
@@ -44,9 +52,9 @@ class SimOptions(Options):
     """The rate of a pulser, whose line follows only the electronics."""
     pulser_channel: float | None = Field(default=None, gt=0)
     """Where the pulser's line is at the nominal gain; by default at 80 % of the range."""
-    drift: tuple[Drift, ...] = Field(default=(), max_length=100)
+    drift: Drifts = Field(default=(), max_length=100)
     """Changes of gain, which multiply."""
-    faults: tuple[Fault, ...] = Field(default=(), max_length=100)
+    faults: Faults = Field(default=(), max_length=100)
     """What goes wrong, and when."""
     speed: float = Field(default=1.0, gt=0, le=1e7)
     """Simulated seconds a second."""
@@ -70,7 +78,9 @@ class SimOptions(Options):
             **given,
         }
 
-    @field_validator("sources", mode="before")
+    @field_validator(
+        "sources", mode="before", json_schema_input_type=dict[str, float] | list[str] | str
+    )
     @classmethod
     def _accept_names_alone(cls, given: Any) -> Any:
         names = [given] if isinstance(given, str) else given
@@ -85,11 +95,6 @@ class SimOptions(Options):
         if len(sources) < len(given):
             raise ValueError("a source is named twice")
         return sources
-
-    @field_validator("drift", "faults", mode="before")
-    @classmethod
-    def _accept_one_alone(cls, given: Any) -> Any:
-        return (given,) if isinstance(given, dict | Options) else given
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -1,0 +1,98 @@
+"""What browsers and scrapes cost a calorimeter: python -m bench.web [--detectors N] [--seconds N]
+
+The real daemon runs alone, and then watched: by two live feeds, a third that never reads, and a
+scrape and a status request every 5 s.
+"""
+
+import argparse
+import asyncio
+import socket
+import time
+import tomllib
+
+import aiohttp
+import numpy as np
+
+from bench.station import detectors, trial, verdict
+
+INTERVAL_S = 2
+SETTLE_S = 30
+SCRAPE_S = 5
+UPGRADE = (
+    b"GET /api/live HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
+    b"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
+)
+
+
+async def watch(port, seconds):
+    """Returns the bytes that one feed carried, and the size and duration of each scrape."""
+    sizes, scrapes = [], []
+
+    async def follow():
+        async with client.ws_connect("/api/live") as feed:
+            async for frame in feed:
+                sizes.append(len(frame.data))
+
+    async def scrape():
+        while True:
+            began = time.monotonic()
+            async with client.get("/metrics") as response:
+                scrapes.append((len(await response.read()), time.monotonic() - began))
+            async with client.get("/api/status") as response:
+                await response.read()
+            await asyncio.sleep(SCRAPE_S)
+
+    async with aiohttp.ClientSession(f"http://127.0.0.1:{port}", raise_for_status=True) as client:
+        with socket.create_connection(("127.0.0.1", port)) as stuck:
+            stuck.sendall(UPGRADE)
+            async with asyncio.TaskGroup() as group:
+                tasks = [group.create_task(job()) for job in (follow, follow, scrape)]
+                await asyncio.sleep(seconds)
+                for task in tasks:
+                    task.cancel()
+    return sum(sizes) / 2, scrapes
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--detectors", type=int, default=1650)
+    parser.add_argument("--seconds", type=int, default=40)
+    arguments = parser.parse_args()
+    count, seconds, spans = arguments.detectors, arguments.seconds, {}
+    with trial(detectors(count, poll_s=INTERVAL_S, interval_s=INTERVAL_S, window_s=20)) as run:
+        port = tomllib.loads(run.config.read_text())["web"]["port"]
+        time.sleep(SETTLE_S)
+        for case in ("alone", "watched"):
+            since, cpu_s = time.time(), run.cpu_s()
+            if case == "alone":
+                time.sleep(seconds)
+            else:
+                feed_bytes, scrapes = asyncio.run(watch(port, seconds))
+            spans[case] = since, time.time(), run.cpu_s() - cpu_s
+        time.sleep(3)
+        print("| case | arrived | 99th percentile | CPU | CPU a result |")
+        figures = {}
+        for case, (since, until, cpu_s) in spans.items():
+            latencies = run.latencies_s(since, until)
+            arrived = 100 * len(latencies) * INTERVAL_S / count / (until - since)
+            p99_s, each_us = np.percentile(latencies, 99), 1e6 * cpu_s / len(latencies)
+            figures[case] = arrived, p99_s, each_us
+            print(
+                f"| {case} | {arrived:.1f} % | {1e3 * p99_s:.0f} ms "
+                f"| {100 * cpu_s / (until - since):.0f} % | {each_us:.0f} µs |"
+            )
+    size, took_s = np.median(scrapes, axis=0)
+    print(f"a feed: {feed_bytes / seconds / 1e3:.0f} kB/s")
+    print(f"a scrape: {size / 1e6:.1f} MB in {1e3 * took_s:.0f} ms")
+    arrived, p99_s, each_us = figures["watched"]
+    verdict(
+        {
+            "watched: 99 % of the results arrive": arrived >= 99,
+            "watched: 99 % within 1 s": p99_s < 1,
+            "watching adds under 15 % to the CPU": each_us < 1.15 * figures["alone"][2],
+        }
+    )
+
+
+if __name__ == "__main__":
+    main()

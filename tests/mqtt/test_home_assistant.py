@@ -1,0 +1,61 @@
+import json
+import re
+
+from daq.config import load
+from daq.daemon import running
+from tests.lab import Subscriber, simulated, until, write_config
+
+TWO_LINES = "lines = { cs137.channel = 226, pulser.channel = 819 }"
+
+
+def device_of(home, name):
+    """What was last said of it: None if it was withdrawn, and {} if nothing."""
+    return [{}, *(m.body for m in home.received if f"mca_lab_{name}_" in m.topic)][-1]
+
+
+async def test_each_entity_reads_a_field_that_is_published(tmp_path, mosquitto, subscriber):
+    tables = "[home_assistant]\n" + simulated(more="lines.cs137.reference_channel = 238")
+    with Subscriber(mosquitto.port, "homeassistant/device/") as home:
+        async with running(load(write_config(tmp_path, mosquitto.port, tables))):
+            await until(lambda: subscriber.on("home-assistant/nai", severity=2))
+            await until(lambda: "temperature_c" in device_of(home, "nai").get("components", ()))
+            device = device_of(home, "nai")
+            components = device["components"]
+            assert len({each["unique_id"] for each in components.values()}) == len(components)
+            assert (device["origin"]["name"], device["device"]["name"]) == ("mca-daq", "lab nai")
+
+            button = components.pop("acknowledge")
+            subscriber.client.publish(button["command_topic"], button["payload_press"])
+            await until(
+                lambda: subscriber.on("detector/nai/alarm/gain-drift/cs137", acknowledged=True)
+            )
+            for each in components.values():
+                sources = [(a["topic"], a["value_template"]) for a in each["availability"]]
+                for topic, template in [(each["state_topic"], each["value_template"]), *sources]:
+                    field = re.search(r"value_json\.(\w+)", template)[1]
+                    assert field in subscriber.on(topic.removeprefix("mca/lab/"))[-1]
+
+            home.received.clear()
+            home.client.publish("homeassistant/status", "online")
+            assert await until(lambda: device_of(home, "nai"))
+
+
+async def test_what_was_removed_between_two_runs_is_withdrawn(tmp_path, mosquitto, subscriber):
+    def config(tables):
+        return load(write_config(tmp_path, mosquitto.port, f"[home_assistant]\n{tables}"))
+
+    with Subscriber(mosquitto.port, "homeassistant/device/") as home:
+        async with running(config(simulated(more=TWO_LINES) + simulated("gone"))):
+            await until(lambda: subscriber.on("home-assistant/gone"))
+        async with running(config(simulated(more="lines.cs137.channel = 226"))):
+            await until(lambda: device_of(home, "gone") is None)
+            await until(lambda: "pulser_fwhm" not in device_of(home, "nai")["components"])
+        said = json.dumps([message.body for message in home.received])
+    assert '"pulser_fwhm": {"platform": "sensor"}' in said
+
+
+async def test_nothing_is_announced_unless_asked_for(tmp_path, mosquitto):
+    with Subscriber(mosquitto.port, "") as everything:
+        async with running(load(write_config(tmp_path, mosquitto.port, simulated()))):
+            await until(lambda: len(everything.on("mca/lab/detector/nai/peaks")) > 15)
+    assert not [message for message in everything.received if "home" in message.topic]

@@ -1,0 +1,130 @@
+"""The dashboard in Chromium. Each test also fails on a console error or a foreign request."""
+
+import re
+import signal
+from contextlib import contextmanager
+
+from playwright.sync_api import expect, sync_playwright
+
+from tests.lab import PATIENCE_S, Running, free_port, simulated
+from tests.needs import program
+from tests.web.client import daemon_with_web
+
+HOSTILE = "../<img src=x onerror=alert(1)>&\"'#?%2F"
+SPECTRUM = "document.querySelector('.spectrum')"
+
+expect.set_options(timeout=1000 * PATIENCE_S)
+
+
+@contextmanager
+def browsing(url, **options):
+    # Not a fixture: Playwright's own event loop must be gone before the next asynchronous test.
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program("chromium"))
+        page, faults, requested = browser.new_page(**options), [], []
+        page.set_default_timeout(1000 * PATIENCE_S)
+        page.on("console", lambda line: line.type == "error" and faults.append(line.text))
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("request", lambda request: requested.append(request.url))
+        page.on("websocket", lambda feed: requested.append(feed.url.replace("ws", "http", 1)))
+        page.goto(url)
+        yield page
+        browser.close()
+    assert faults == []
+    origin = re.match(r"http://[^/]+/", url)[0]
+    assert [each for each in requested if not each.startswith((origin, "data:"))] == []
+
+
+def holds(page, expression, argument=None):
+    """Playwright's own wait evaluates text in the page, which its security policy forbids."""
+    for _ in range(10 * PATIENCE_S):
+        if value := page.evaluate(f"argument => {expression}", argument):
+            return value
+        page.wait_for_timeout(100)
+    raise AssertionError(f"never true: {expression}")
+
+
+def button(page, name):
+    return page.get_by_role("button", name=name, exact=True)
+
+
+def see_the_spectrum_update_under_a_zoom(page):
+    page.locator("a.card", has_text="hpge").click()
+    holds(page, f"{SPECTRUM}?.data?.[1].y.length")
+    button(page, "Channels").click()
+    expect(page.locator(".spectrum .xtitle")).to_have_text("Channel")
+    box = page.locator(".spectrum .nsewdrag").bounding_box()
+    page.mouse.move(box["x"] + 0.2 * box["width"], box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.5 * box["width"], box["y"] + 50, steps=3)
+    page.mouse.up()
+    expect(button(page, "Reset zoom")).to_be_visible()
+    total = f"{SPECTRUM}.data[0].customdata.reduce((a, b) => a + b)"
+    holds(page, f"{total} !== argument", page.evaluate(total))
+    low, high = page.evaluate(f"{SPECTRUM}.layout.xaxis.range")
+    assert (round(low / 8192, 2), round(high / 8192, 2)) == (0.2, 0.5)
+
+    button(page, "Markov").click()
+    expect(page.locator(".spectrum .y2title")).to_have_text("ln u")
+    expect(page.locator(".waterfall image")).to_be_visible()
+    expect(page.locator(".trends")).to_contain_text("drift (%)")
+
+
+def acknowledge_the_drift(page):
+    page.get_by_role("link", name="Alarms").click()
+    button(page.locator(".alarms li", has_text="gain-drift cs137"), "Acknowledge").click()
+    expect(page.locator("tr", has_text="acknowledged")).to_contain_text("gain-drift cs137")
+
+
+def scan_a_sample(page):
+    page.get_by_role("link", name="Scan crystal").click()
+    button(page, "Start scan").click()
+    page.get_by_label("Sample ID", exact=True).fill(HOSTILE)
+    page.keyboard.press("Enter")
+    holds(page, "document.querySelector('.profile').data?.[0]?.x.length < 5")
+    expect(page.locator("td bdi")).to_have_text(HOSTILE)
+    button(page, "End the batch").click()
+    expect(page.locator("main .badge").first).to_contain_text("done")
+    assert page.locator("main img").count() == 0
+
+    def linked(name):
+        return page.request.get(page.get_by_role("link", name=name).evaluate("a => a.href"))
+
+    assert linked("Report").body().startswith(b"%PDF")
+    assert linked("JSON").json()["sample"] == HOSTILE
+
+
+def test_the_demo_from_its_spectrum_through_a_scan_to_its_alarm(tmp_path):
+    with Running(tmp_path, "demo", "--web-port", free_port(), "--mqtt-port", free_port()) as demo:
+        demo.says("Ctrl-C")
+        with browsing(re.search(r"Dashboard +(\S+)", demo.output)[1]) as page:
+            see_the_spectrum_update_under_a_zoom(page)
+            scan_a_sample(page)
+            acknowledge_the_drift(page)
+        assert demo.stop() == 0
+    assert "Traceback" not in demo.output
+
+
+def test_on_a_phone_the_worst_comes_first_and_a_silent_daemon_is_obvious(tmp_path):
+    (tmp_path / "token").write_text("open-sesame")
+    steady = "".join(f'[detectors.d{n}]\ndriver = "sim"\ndevice.seed = {n}\n' for n in range(14))
+    tables = steady + simulated("shifted", "lines.cs137.reference_channel = 238")
+    with (
+        daemon_with_web(tmp_path, tables, 'token_file = "token"') as web,
+        browsing(f"{web.url}?token=open-sesame", viewport={"width": 360, "height": 740}) as page,
+    ):
+        expect(page.locator("tbody tr").first).to_contain_text(re.compile("shifted.*✕alarm"))
+        assert (page.url, page.locator(".map a").count()) == (web.url, 15)
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        page.get_by_role("link", name="Alarms").click()
+        button(page, "Acknowledge").click()
+        expect(page.locator(".alarms li.alarm")).to_contain_text("✓ acknowledged")
+        page.go_back()
+        page.get_by_label("Find a detector").fill("D13")
+        expect(page.locator("tbody a")).to_have_text(["d13"])
+
+        web.daemon.process.send_signal(signal.SIGSTOP)
+        expect(page.locator("#banner")).to_contain_text("No connection")
+        expect(page.locator(".reading").first).to_have_css("text-decoration-line", "line-through")
+        web.daemon.process.send_signal(signal.SIGCONT)
+        expect(page.locator("#banner")).to_be_empty()
