@@ -14,7 +14,7 @@ def analyze(
     files: Annotated[
         list[Path],
         typer.Argument(
-            metavar="FILE...",
+            metavar="FILE",
             help="SPE, CHN, CNF, SPC, N42, MCA, TKA, IEC, XML, JSON, or a table.",
             readable=False,
         ),
