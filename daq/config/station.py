@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from daq.analysis.nuclides import source_name
 from daq.config.monitor import MonitorConfig
 from daq.config.mqtt import MqttConfig
 from daq.config.names import Name
@@ -61,6 +62,11 @@ class DetectorConfig(MonitorConfig):
     def _is_installed(cls, name: str) -> str:
         plugins.load(plugins.DRIVERS, name)
         return name
+
+    @field_validator("sources")
+    @classmethod
+    def _are_known(cls, sources: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(map(source_name, sources))
 
     @field_validator("address")
     @classmethod

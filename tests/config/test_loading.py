@@ -42,6 +42,7 @@ def test_a_driver_is_all_that_is_required(saved):
         (SIM + "poll_s = 0,5", "with a point"),
         (SIM + "address = \u201cusb\u201d", "curly quotes"),
         (f"```toml\n{SIM}```", "remove the ```"),
+        (SIM + 'sources = ["Co-61"]', "detectors.a.sources: the source 'Co-61' is not known"),
         (SIM + SIM, "not valid TOML"),
         ('[detectors."a/b"]\ndriver = "sim"', "letters, digits, - and _"),
         ('[detectors.a]\ndriver = "simm"', "'sim'"),
