@@ -33,9 +33,11 @@ from daq.analysis.landmarks import (
 from daq.analysis.peak import Peak
 from daq.analysis.rebin import Warp
 
-_ITERATIONS = 5
+_ITERATIONS = 6
+_SETTLED_FWHM = 0.02
 _LONGEST_STEP_FWHM = 0.35
 _LONGEST_WALK_FWHM = 0.8
+"""Whatever leads further than this is for a search to decide."""
 _OUTLIER_CHI2 = 8.0
 _OFFSET_CHI2 = 12.0
 """What a change of offset must take off the cost."""
@@ -43,7 +45,7 @@ _OFFSET_RANGE = 0.02
 """A plausible change of offset, as a share of the channels."""
 _SCANNED_LANDMARKS = 12
 _SCAN_STEP_FWHM = 0.25
-_CANDIDATES = 4
+_CANDIDATES, _MOST_TURNS = 6, 250
 _COUNTS_PER_CELL = 10.0
 
 
@@ -61,6 +63,9 @@ class GainFit(NamedTuple):
     """With the offset as it is; infinite if nothing could be measured."""
     offset_err: float
     """With the gain free; infinite with a single landmark."""
+    share: float
+    share_err: float
+    """As in `Presence`, at this warp."""
 
 
 class Reference:
@@ -84,12 +89,13 @@ class Reference:
         found = _presence(below, self._table, self._threshold, warp.gain, warp.shift, scale)
         return Presence(*found)
 
-    def refine(self, below: Doubles, warp: Warp, scale: float, least_scale: float) -> GainFit:
+    def refine(self, counts: Doubles, warp: Warp, scale: float, least_scale: float) -> GainFit:
         """The best warp within a line's width of `warp`."""
-        gain, shift, gain_err, offset_err = _refine(
-            below, self._table, self._zero, warp.gain, warp.shift, scale, least_scale
+        table, threshold = self._table, self._threshold
+        gain, shift, *quality = _refine(
+            counts, table, threshold, self._zero, warp.gain, warp.shift, scale, least_scale
         )
-        return GainFit(Warp(gain, shift), gain_err, offset_err)
+        return GainFit(Warp(gain, shift), *quality)
 
     def search(self, below: Doubles, warp: Warp, scale: float, low: float, high: float) -> Warp:
         """The warp, with a gain from `low` to `high`, that shows the most of the reference."""
@@ -145,25 +151,32 @@ def _search(
     offset: float,
     scale: float,
 ) -> tuple[float, float]:
-    """Scan the gain. Then, for its best few values, turn about the strongest landmark."""
-    shares = np.empty(len(gains))
-    for index in range(len(gains)):
-        shift = zero * (1 - gains[index]) + offset
-        shares[index] = _presence(below, table, threshold, gains[index], shift, scale)[0]
-    pivot, step = table[0, CENTRE], 2 * _SCAN_STEP_FWHM * table[0, WIDTH]
-    turns = min(int(_OFFSET_RANGE * len(below) / step), 200)
+    """Scan the gain. In case the offset has moved too, turn about the strongest landmark."""
     best, best_gain, best_shift = -math.inf, 1.0, 0.0
-    for _ in range(_CANDIDATES):
-        index = int(np.argmax(shares))
-        shares[max(index - 3, 0) : index + 4] = -math.inf
+    alone = np.empty(len(gains))
+    for index in range(len(gains)):
+        gain, shift = gains[index], zero * (1 - gains[index]) + offset
+        share = _presence(below, table, threshold, gain, shift, scale)[0]
+        alone[index] = _presence(below, table[:1], threshold, gain, shift, scale)[0]
+        if share > best:
+            best, best_gain, best_shift = share, gain, shift
+
+    arm, step = table[0, CENTRE] - zero, _OFFSET_RANGE * len(below)
+    for row in range(1, len(table)):
+        leverage = max(abs(1 - (table[row, CENTRE] - zero) / arm), 1e-3)
+        step = min(step, 1.5 * _SCAN_STEP_FWHM * table[row, WIDTH] / leverage)
+    turns = min(int(_OFFSET_RANGE * len(below) / step), _MOST_TURNS)
+    for _ in range(_CANDIDATES if best < 0.9 else 0):
+        index = 0
+        for other in range(len(gains)):
+            index = other if alone[other] > alone[index] else index
+        for other in range(max(index - 3, 0), min(index + 4, len(gains))):
+            alone[other] = -math.inf
         for turn in range(-turns, turns + 1):
-            gain = gains[index] - turn * step / (pivot - zero)
+            gain = max(gains[index] - turn * step / arm, gains[0])
             shift = zero * (1 - gain) + offset + turn * step
-            if gain < 0.5 * gains[0]:
-                continue
             share, share_err, _ = _presence(below, table, threshold, gain, shift, scale)
-            if turn:
-                share -= 0.05 + share_err + 0.05 * abs(turn) / turns
+            share -= 0.05 + share_err + 0.05 * abs(turn) / turns
             if share > best:
                 best, best_gain, best_shift = share, gain, shift
     return best_gain, best_shift
@@ -175,19 +188,20 @@ _ARM, _MOVED, _NOISE, _SCATTER = range(4)
 
 @kernel
 def _refine(
-    below: Doubles,
+    counts: Doubles,
     table: Doubles,
+    threshold: float,
     zero: float,
     gain: float,
     shift: float,
     scale: float,
     least_scale: float,
-) -> tuple[float, float, float, float]:
+) -> tuple[float, float, float, float, float, float]:
     """Gauss-Newton steps on the landmarks' displacements, with outliers weighted down."""
-    moves = np.empty((len(table), 4))
+    below, moves = running_sum(counts), np.empty((len(table), 4))
     gain_err = offset_err = math.inf
     pivot, pivot_width = table[0, CENTRE], table[0, WIDTH]
-    start = gain * pivot + shift
+    first_gain, first_shift, start = gain, shift, gain * pivot + shift
     loose = 1 / (_OFFSET_RANGE * len(below)) ** 2
     for _ in range(_ITERATIONS):
         rows = _displacements(below, table, zero, gain, shift, scale, least_scale, moves)
@@ -201,10 +215,13 @@ def _refine(
             if free[4] < cost - _OFFSET_CHI2:
                 gain_step, offset_step = free[0], free[1]
         gain, shift = gain + gain_step, shift + offset_step - zero * gain_step
-        settled = abs(gain_step) < max(0.3 * gain_err, 0.005 * pivot_width / (pivot - zero))
-        if settled or abs(gain * pivot + shift - start) > _LONGEST_WALK_FWHM * gain * pivot_width:
+        if abs(gain * pivot + shift - start) > _LONGEST_WALK_FWHM * first_gain * pivot_width:
+            gain, shift, gain_err, offset_err = first_gain, first_shift, math.inf, math.inf
             break
-    return gain, shift, gain_err, offset_err
+        if abs(gain_step) * (pivot - zero) + abs(offset_step) < _SETTLED_FWHM * pivot_width:
+            break
+    share, share_err, _ = _presence(below, table, threshold, gain, shift, scale)
+    return gain, shift, gain_err, offset_err, share, share_err
 
 
 @inner
@@ -237,10 +254,10 @@ def _displacements(
         per_channel = likely * mark[SLOPE] / gain
         noise = max(skew_variance, least_scale * mark[VARIANCE] / 2)
         noise += mark[VARIANCE] * (likely / mark[HEIGHT]) ** 2
+        longest = _LONGEST_STEP_FWHM * width + math.sqrt(noise) / per_channel
         # Whatever has changed a landmark's shape may have moved it by more than that.
         misshapen = (odd - mark[ODD] * height) ** 2 + (even - mark[EVEN] * height) ** 2
         noise += 4 * max(misshapen - 8 * noise, 0.0)
-        longest = _LONGEST_STEP_FWHM * width + math.sqrt(noise) / per_channel
         moved = (skew - mark[SKEW] * height) / per_channel
         moves[rows, _ARM] = mark[CENTRE] - zero
         moves[rows, _MOVED] = min(max(moved, -longest), longest)

@@ -14,7 +14,7 @@ _FIRST_COUNT_S = 10.0
 _REMEMBERED_COUNTS = 100.0
 _STRAY_CPS, _STRAY_SHARE = 0.5, 0.01
 """A dead detector may still pick up this rate, or this share of its usual one if that is less."""
-_CLOCK_TICK_S = 0.05
+_CLOCK_TICK_S = 0.02
 # The distance from a limit at which a value counts as fully inside, as a share of the limit.
 _RATE_BAND, _DEAD_BAND = 0.125, 0.25
 

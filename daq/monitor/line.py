@@ -3,21 +3,32 @@
 import math
 from dataclasses import dataclass, field, replace
 
-from daq.analysis import LineShape, Peak, fit_line, learn_shape
+from daq.analysis import LineShape, Peak, fit_line
 from daq.analysis.rebin import Warp
 from daq.config.monitor import LineConfig, MonitorConfig
 from daq.monitor.sequential import PRECISE, Baseline, Levels
+from daq.monitor.setting import (
+    SHAPE_MEASURABLE,
+    Setting,
+    best_fit,
+    counts_near,
+    first_fit,
+    is_sound,
+    widened,
+)
 from daq.monitor.tally import Tally
 
 WARN_FWHM = 0.1
 """The default warning limit, in widths of the line. The alarm limit is twice that."""
 
-# Significances: that a fit is tried at, that it must reach, and that measures a width too.
-_WORTH_A_FIT, _SEEN, _WIDTH_MEASURABLE = 5.5, 3.5, 15.0
+# Significances: that a fit is tried at, and that measures a width too.
+_WORTH_A_FIT, _WIDTH_MEASURABLE = 5.5, 15.0
 _MISSED = 16.0
 """A line is lost when it should have had this significance, and no fit finds it."""
 _MOST_PATIENCE = 4.0
 _NEAR_FWHM, _FAR_FWHM = 0.6, 1.5
+_BINS_PER_FWHM = 8.0
+"""A fit merges channels, and so has no more bins than about this."""
 
 
 @dataclass(slots=True)
@@ -32,7 +43,9 @@ class Track:
     home: float
     """Where it was in the reference spectrum."""
     width: float
-    """Its FWHM now, at the reference gain."""
+    """The FWHM that fits start from or hold, at the reference gain."""
+    recent_width: float
+    """As measured. `width` follows only real changes, since positions depend on it a little."""
     last: Peak
     area_per_count: float
     area_per_s: float
@@ -41,12 +54,16 @@ class Track:
     """The square of its significance, for each count in the spectrum."""
     misfit: float
     """The excess of chi-square per degree of freedom that its shape leaves, per count of area."""
+    setting: Setting
+    """As it was while the reference was measured."""
     calm_time: float
     calm_percent: float = 0.0
     """When it was last seen near the reference, and its drift then."""
     readings: int = 1
     widths: int = 1
     fwhm_err: float = 0.0
+    shape_settled: bool = True
+    """False while it rests on too few counts."""
     growth_percent: float = 0.0
     lost_since: float | None = None
     lost_s: float = 0.0
@@ -67,6 +84,7 @@ class Line:
         self.missed: Tally | None = None
         """The counts in which the last update failed to find the line, for good."""
         self._patience = 1.0
+        self._for_shape: Tally | None = None
         self.forget_gathered()
         self._set_limits()
 
@@ -82,11 +100,10 @@ class Line:
         time: float,
     ) -> "Line | None":
         """Take the reference from these counts. They give the first reading too."""
-        shape = learn_shape(tally.counts, near.position, near.fwhm)
-        peak = fit_line(tally.counts, near.position, near.fwhm, shape)
-        if not _is_sound(peak) or peak is None or abs(peak.position - near.position) > near.fwhm:
+        if not (fitted := first_fit(tally, near, plain=near.significance < SHAPE_MEASURABLE)):
             return None
-        if peak.position <= config.zero_channel + peak.fwhm / 2 or not peak.fwhm_err > 0:
+        peak, shape = fitted
+        if peak.position <= config.zero_channel + peak.fwhm / 2:
             return None
         anchor = warp.undo(peak.position)
         track = Track(
@@ -96,22 +113,26 @@ class Line:
             anchor,
             anchor,
             peak.fwhm / warp.gain,
+            peak.fwhm / warp.gain,
             peak,
             *_strength(peak, tally),
             misfit=max(peak.chi2_ndf - 1, 0.0) / peak.area,
+            setting=Setting.of(peak, tally),
             calm_time=time,
             fwhm_err=peak.fwhm_err,
+            shape_settled=near.significance >= SHAPE_MEASURABLE,
         )
         line = cls(name, given, config, track)
+        line._for_shape = None if track.shape_settled else tally
         line.take_given()
         track.position.closed |= track.position.err <= PRECISE * line._limits[0]
         track.log_fwhm.closed |= track.log_fwhm.err <= PRECISE * line._width_limits[0]
         if given.reference_channel:
-            line._test_position(peak, 0.0, time)
+            line._test_position(peak, None, warp, time)
         else:
             line.drift_percent_err = peak.position_err * line._percent_per_channel
         if given.reference_fwhm:
-            line._test_width(peak, 0.0, time, False)
+            line._test_width(peak, tally, time, False)
         return line
 
     def take_given(self) -> None:
@@ -147,6 +168,10 @@ class Line:
         """The side on which the drift is worse."""
         up, down = self.track.up, self.track.down
         return up if up.severity > down.severity else down
+
+    @property
+    def _calm(self) -> bool:
+        return self.track.up.quiet and self.track.down.quiet
 
     def forget_gathered(self) -> None:
         self._gathered: Tally | None = None
@@ -188,7 +213,7 @@ class Line:
         if not 0 < place < len(tally.counts) - 1:
             return None
         peak = fit_line(tally.counts, place, width, self.track.shape, fixed_width=not free)
-        if peak is None or not _is_sound(peak) or not 0.4 * width < peak.fwhm < 4 * width:
+        if not is_sound(peak) or not 0.4 * width < peak.fwhm < 4 * width:
             return None
         if peak.significance < _WORTH_A_FIT and (self.track.lost_since or self._next_total):
             return None  # noise gets there if it is asked often enough
@@ -197,7 +222,7 @@ class Line:
         return peak if abs(peak.position - place) < reach * width else None
 
     def _miss(self, tally: Tally, place: float, width: float, due: float) -> None:
-        there = tally.counts[max(int(place - width), 0) : max(int(place + width) + 2, 0)].sum()
+        there = counts_near(tally, place, width)
         self._next_total = 1.3 * tally.total
         if due >= self._patience * _MISSED * math.sqrt(1.5 * there + 4):
             # It may only have grown weak, so look harder each time.
@@ -215,13 +240,12 @@ class Line:
         noise = math.hypot(peak.position_err, track.last.position_err)
         steady = moved < 0.1 * peak.fwhm + 3 * noise
 
-        self._test_position(peak, doubt, time)
+        self._test_position(peak, tally, warp, time)
         if not track.position.closed and learning and not doubt:
-            quiet = track.up.quiet and track.down.quiet
             if self.drift.severity:
                 track.position.drop_offers()
             else:
-                track.position.offer(peak.position, peak.position_err, quiet, self._limits[0])
+                track.position.offer(peak.position, peak.position_err, self._calm, self._limits[0])
             self._set_limits()
 
         track.readings += 1
@@ -230,8 +254,11 @@ class Line:
         if moved > 4 * noise and not doubt:
             follow = max(follow, 0.5)
         track.anchor += follow * (warp.undo(peak.position) - track.anchor)
-        if not track.position.closed:
+        if not track.position.closed and learning and not doubt and self._calm:
             track.home = track.anchor
+            track.setting = track.setting.toward(Setting.of(peak, tally), 1 / track.readings)
+        if not track.shape_settled and learning:
+            self._settle_shape(tally, warp)
         weight = min(max((peak.significance / 20) ** 2, 0.15, 1 / track.readings), 1.0)
         per_count, per_s, rate, information = _strength(peak, tally)
         track.area_per_count += weight * (per_count - track.area_per_count)
@@ -244,14 +271,51 @@ class Line:
         if strong or not steady:
             self._for_width = None
         if wide is not None and steady:
-            self._test_width(wide, doubt if strong else self._doubt(wide), time, learning)
-            track.widths += 1
-            follow = _trust(wide.fwhm_err / wide.fwhm, 0.02, track.widths)
-            if abs(wide.fwhm - warp.gain * track.width) > 3 * wide.fwhm_err:
-                follow = max(follow, 0.5)
-            track.width += follow * (wide.fwhm / warp.gain - track.width)
-            track.fwhm_err = wide.fwhm_err
-        return peak if strong else replace(peak, fwhm_err=track.fwhm_err)
+            self._test_width(wide, tally, time, learning)
+            self._follow_width(wide, warp)
+        if strong:
+            return peak
+        return replace(peak, fwhm=warp.gain * track.recent_width, fwhm_err=track.fwhm_err)
+
+    def _follow_width(self, peak: Peak, warp: Warp) -> None:
+        track, width, err = self.track, peak.fwhm / warp.gain, peak.fwhm_err / warp.gain
+        track.widths += 1
+        follow = _trust(err / width, 0.02, track.widths)
+        if abs(width - track.recent_width) > 4 * err:
+            follow = max(follow, 0.7)
+        track.recent_width += follow * (width - track.recent_width)
+        track.fwhm_err = peak.fwhm_err * math.sqrt(follow)
+        if abs(track.recent_width - track.width) > max(0.2 * track.width, 4 * track.fwhm_err):
+            track.shape = widened(track.shape, track.recent_width / track.width)
+            track.width = track.recent_width
+
+    def _settle_shape(self, tally: Tally, warp: Warp) -> None:
+        """Once the first counts are enough, take the shape and the reference from all of them."""
+        track = self.track
+        if self.drift.severity or track.wider.severity:
+            track.shape_settled, self._for_shape = True, None
+            return
+        self._for_shape = tally = tally.added_to(self._for_shape)
+        if track.information * tally.total < SHAPE_MEASURABLE**2 or not self._calm:
+            return
+        track.shape_settled, self._for_shape = True, None
+        place, width = warp.apply(track.anchor), warp.gain * track.width
+        rough = self._fit(tally, place, width, 0.0, free=False)
+        if rough is None or not (best := best_fit(tally, rough, track.shape)):
+            return
+        peak, track.shape = best
+        track.width = track.recent_width = peak.fwhm / warp.gain
+        track.anchor = track.home = warp.undo(peak.position)
+        track.misfit = max(peak.chi2_ndf - 1, 0.0) / peak.area
+        track.setting = Setting.of(peak, tally)
+        if not track.position.closed:
+            track.position = Baseline(peak.position, peak.position_err)
+        elif track.position.err:
+            track.position.value += peak.position - rough.position
+        if track.log_fwhm.err:
+            track.log_fwhm = Baseline(math.log(peak.fwhm), peak.fwhm_err / peak.fwhm)
+        self._for_width = None
+        self._set_limits()
 
     def _gather_width(self, tally: Tally, warp: Warp) -> Peak | None:
         """A width takes several times the counts that a position does."""
@@ -270,18 +334,33 @@ class Line:
         if peak.chi2_ndf <= 1:
             return 0.0
         shape = self.track.shape
-        freedom = max((shape.below + shape.above) * peak.fwhm - 5, 3.0)
+        freedom = max((shape.below + shape.above) * min(peak.fwhm, _BINS_PER_FWHM) - 5, 3.0)
         usual = 1 + 4 * math.sqrt(2 / freedom) + 2 * self.track.misfit * peak.area
         return math.sqrt(freedom * max(peak.chi2_ndf - usual, 0.0))
 
-    def _test_position(self, peak: Peak, doubt: float, time: float) -> None:
+    def _disturbed(self, peak: Peak, tally: Tally) -> bool:
+        """Whether the line has another shape or other neighbours than it had."""
+        usual, now = self.track.setting, Setting.of(peak, tally)
+        crowding = now.nearby_per_s / now.area_per_s - usual.nearby_per_s / usual.area_per_s
+        noise = now.nearby_per_s / now.area_per_s * peak.area_err / peak.area
+        gain = (peak.position - self._zero) * self._percent_per_channel / 100
+        widening = peak.fwhm - 2 * peak.fwhm_err - 1.04 * gain * self.reference_fwhm
+        return abs(crowding) > 0.1 + noise or widening > 0 or self._doubt(peak) > 0
+
+    def _test_position(self, peak: Peak, tally: Tally | None, warp: Warp, time: float) -> None:
         track, reference = self.track, self.track.position
         drift, err = peak.position - reference.value, peak.position_err
         self.drift_percent = drift * self._percent_per_channel
         self.drift_percent_err = math.hypot(err, reference.err) * self._percent_per_channel
-        calm = track.up.quiet and track.down.quiet
+        calm = self._calm
         if not calm or abs(drift) > self._limits[0]:
-            margin = reference.margin(self._limits[0]) + min(2 * doubt * err, peak.fwhm)
+            margin = reference.margin(self._limits[0])
+            # Another source's peak pulls the fit. Then only what the whole spectrum shows counts.
+            expected = warp.apply(track.home)
+            if tally and abs(peak.position - expected) < _FAR_FWHM * peak.fwhm:
+                by_gain = expected - reference.value
+                if abs(by_gain - drift) > err and self._disturbed(peak, tally):
+                    drift = min(max(by_gain, min(drift, 0.0)), max(drift, 0.0))
             # A faint peak may be a fluctuation, however far off it lies.
             most = peak.significance**2 / 2
             track.up.add(drift, err, self._limits, time, margin, most)
@@ -289,30 +368,30 @@ class Line:
         if calm and abs(drift) < self._limits[0] / 2:
             track.calm_time, track.calm_percent = time, self.drift_percent
 
-    def _test_width(self, peak: Peak, doubt: float, time: float, learning: bool) -> None:
+    def _intruder(self, tally: Tally) -> float:
+        """How much wider, as a logarithm, a new source's peak may have made the line look."""
+        usual, now = self.track.setting, Setting.of(self.track.last, tally)
+        rise = math.log(now.area_per_s / usual.area_per_s)
+        others = math.log(now.total_per_s / usual.total_per_s)
+        # Counts that rise alike everywhere are the same sources, nearer.
+        return min(max(rise, 0.0), 3 * abs(rise - others), 0.7)
+
+    def _test_width(self, peak: Peak, tally: Tally, time: float, learning: bool) -> None:
         track, reference = self.track, self.track.log_fwhm
         # A higher gain widens a line in channels. A lower one need not narrow it: noise stays.
         gain = max((peak.position - self._zero) * self._percent_per_channel / 100, 1.0)
         value, err = math.log(peak.fwhm / gain), max(peak.fwhm_err / peak.fwhm, 1e-6)
         growth, limits = value - reference.value, self._width_limits
         track.growth_percent = 100 * math.expm1(growth)
-        margin = reference.margin(limits[0]) + doubt * err
-        track.wider.add(growth, err, limits, time, margin, peak.significance**2 / 8)
-        if not reference.closed and learning and not doubt:
+        if growth > limits[0] or not track.wider.quiet:
+            margin = reference.margin(limits[0]) + self._doubt(peak) * err + self._intruder(tally)
+            track.wider.add(growth, err, limits, time, margin, peak.significance**2 / 8)
+        if not reference.closed and learning and not self._doubt(peak):
             if track.wider.severity or self.drift.severity:
                 reference.drop_offers()
             else:
                 reference.offer(value, err, track.wider.quiet, limits[0])
             self._set_limits()
-
-
-def _is_sound(peak: Peak | None) -> bool:
-    return (
-        peak is not None
-        and peak.significance >= _SEEN
-        and peak.area > 0
-        and 0 < peak.position_err < peak.fwhm
-    )
 
 
 def _strength(peak: Peak, tally: Tally) -> tuple[float, float, float, float]:

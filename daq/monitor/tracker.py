@@ -105,20 +105,19 @@ class GainTracker:
         self._pending = block = stretch.added_to(self._pending)
         if (self._interim or self.reference).significance(block) < _GLANCE:
             return False
-        below = running_sum(block.counts)
-        if self._interim and self._reference_jumped(self.reference, below, block):
+        if self._interim and self._reference_jumped(self.reference, block):
             return True
 
         template = self._interim or self.reference
         scale, least_scale = template.scales(block)
-        fit = template.match.refine(below, state.warp, scale, least_scale)
-        seen = template.match.presence(below, fit.warp, scale)
+        fit = template.match.refine(block.counts, state.warp, scale, least_scale)
         significance = template.significance(block)
         if significance < _DECIDE:
-            self.doubtful = seen.share < 0.5
+            self.doubtful = fit.share < 0.5
             return False
-        familiar = seen.share >= _FAMILIAR - min(seen.share_err, 0.15)
+        familiar = fit.share >= _FAMILIAR - min(fit.share_err, 0.15)
         if not familiar:
+            below = running_sum(block.counts)
             if self._jump(template, below, block):
                 return True
             if self.doubtful and significance < _GIVE_UP:
@@ -130,13 +129,14 @@ class GainTracker:
             self._learn_foreign(block)
             return False
         self._foreign, self._foreign_blocks = None, 0
-        if template.growing and learning:
+        if template.growing and learning and fit.share > 0.9 - 2 * fit.share_err:
             template.grow(block.without(state.warp))
             state.reference = self.reference.tally
         return False
 
-    def _reference_jumped(self, reference: _Template, below: Doubles, block: Tally) -> bool:
+    def _reference_jumped(self, reference: _Template, block: Tally) -> bool:
         """Give up the interim reference if the real one is back, here or at another gain."""
+        below = running_sum(block.counts)
         seen = reference.match.presence(below, self.state.warp, reference.scales(block)[0])
         if seen.share - seen.share_err >= _FAMILIAR:
             self._interim = None
@@ -159,18 +159,19 @@ class GainTracker:
         )
         self.doubtful = False
         for scale in (by_counts, by_time) if gone and by_counts > 1.1 * by_time else (by_counts,):
-            fit = match.refine(below, match.search(below, warp, scale, low, high), scale, by_time)
-            here, there = match.presence(below, warp, scale), match.presence(below, fit.warp, scale)
-            better = there.share - here.share
-            if there.share < _FOUND or better < _BETTER or not 0.05 < fit.warp.gain < 20:
+            start = match.search(below, warp, scale, low, high)
+            fit = match.refine(block.counts, start, scale, by_time)
+            here = match.presence(below, warp, scale)
+            better = fit.share - here.share
+            if fit.share < _FOUND or better < _BETTER or not 0.05 < fit.warp.gain < 20:
                 continue
             if not gone:
                 before, _ = match.misfit(below, template.tally.counts, warp)
                 after, after_err = match.misfit(below, template.tally.counts, fit.warp)
                 if after > _SAME_SHAPE * before + 2 * after_err:
                     continue
-            noise = math.hypot(here.share_err, there.share_err)
-            if there.share < 5 * there.share_err or better < 3.5 * noise:
+            noise = math.hypot(here.share_err, fit.share_err)
+            if fit.share < 5 * fit.share_err or better < 3.5 * noise:
                 self.doubtful = True
                 continue
             self.state.warp, self.state.gain_err = fit.warp, min(fit.gain_err, 1.0)

@@ -1,0 +1,90 @@
+"""A line's surroundings: the shape that it is fitted with, and the counts around it."""
+
+from dataclasses import astuple, dataclass, replace
+from typing import TypeGuard
+
+from daq.analysis import LineShape, Peak, find_peaks, fit_line, learn_shape
+from daq.monitor.tally import Tally
+
+SHAPE_MEASURABLE = 25.0
+"""The significance from which a peak shows its tails and the curve of its background."""
+_SEEN = 3.5
+_NEARBY_FWHM = 2.0
+_PLAIN_REACH_FWHM, _MOST_REACH_FWHM = 2.0, 5.0
+
+
+@dataclass(frozen=True, slots=True)
+class Setting:
+    """How a line stands among other counts, which shows when another source gets in its way."""
+
+    area_per_s: float
+    nearby_per_s: float
+    total_per_s: float
+
+    @classmethod
+    def of(cls, peak: Peak, tally: Tally) -> "Setting":
+        nearby = counts_near(tally, peak.position, _NEARBY_FWHM * peak.fwhm)
+        live_s = tally.live_s or 1.0
+        return cls(peak.area / live_s, max(nearby, 1.0) / live_s, tally.total / live_s)
+
+    def toward(self, other: "Setting", weight: float) -> "Setting":
+        pairs = zip(astuple(self), astuple(other), strict=True)
+        return Setting(*(old + weight * (new - old) for old, new in pairs))
+
+
+def counts_near(tally: Tally, place: float, reach: float) -> float:
+    first, last = round(place - reach), round(place + reach)
+    return float(tally.counts[max(first, 0) : max(last + 1, 0)].sum())
+
+
+def is_sound(peak: Peak | None) -> TypeGuard[Peak]:
+    return (
+        peak is not None
+        and _SEEN**2 <= peak.significance**2 < 20 * peak.area  # beyond, its errors have collapsed
+        and 0 < peak.position_err < peak.fwhm
+    )
+
+
+def first_fit(tally: Tally, near: Peak, plain: bool) -> tuple[Peak, LineShape] | None:
+    """Fit a peak that `find_peaks` gave, with the shape that it is to keep."""
+    return _fit_with(tally, near, _shape_of(near, tally, plain))
+
+
+def best_fit(tally: Tally, rough: Peak, old: LineShape) -> tuple[Peak, LineShape] | None:
+    """Fit a line anew on many counts, with a new shape unless that is much less precise."""
+    for near in find_peaks(tally.counts):
+        if abs(near.position - rough.position) < rough.fwhm / 2:
+            fitted = first_fit(tally, near, plain=False)
+            if fitted and fitted[0].position_err < 1.5 * rough.position_err:
+                return fitted
+    return _fit_with(tally, rough, old)
+
+
+def _fit_with(tally: Tally, near: Peak, shape: LineShape) -> tuple[Peak, LineShape] | None:
+    peak = fit_line(tally.counts, near.position, near.fwhm, shape)
+    if is_sound(peak) and peak.fwhm_err > 0 and abs(peak.position - near.position) < near.fwhm:
+        return peak, widened(shape, peak.fwhm / near.fwhm)
+    return None
+
+
+def _shape_of(peak: Peak, tally: Tally, plain: bool) -> LineShape:
+    """A `plain` shape leaves out what needs many counts."""
+    shape = learn_shape(tally.counts, peak.position, peak.fwhm)
+    neighbours = tuple(
+        (distance, width)
+        for distance, width in shape.neighbours
+        if abs(distance) < _MOST_REACH_FWHM - 1 and 0.5 < width < 2
+    )
+    reach = _PLAIN_REACH_FWHM if plain else 3.0
+    below = min(shape.below, max([reach, *(1.5 - distance for distance, _ in neighbours)]))
+    above = min(shape.above, max([reach, *(1.5 + distance for distance, _ in neighbours)]))
+    # A cubic background can stand in for a shift of the line, at the cost of precision.
+    order = 1 + bool(neighbours) if plain else min(shape.background_order, 2)
+    base = LineShape() if plain else shape
+    return replace(base, below=below, above=above, background_order=order, neighbours=neighbours)
+
+
+def widened(shape: LineShape, factor: float) -> LineShape:
+    """For a line that has grown wider: its neighbours are no further off for that."""
+    neighbours = tuple((distance / factor, width) for distance, width in shape.neighbours)
+    return replace(shape, neighbours=neighbours)
