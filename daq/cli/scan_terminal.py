@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import io
 import logging
 import os
 import signal
@@ -37,6 +38,8 @@ async def conduct(config: Config, name: str, order: Order, out: Path | None) -> 
     source = scan_folder(config, name)
     if out is not None:
         _check_writable(out)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # no locale may end a batch
     interrupted, loop = asyncio.Event(), asyncio.get_running_loop()
     async with _station(config, name) as send:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
@@ -91,6 +94,8 @@ class _Terminal:
         run = (await self._ask("scan-start", **order.model_dump(mode="json")))["run"]
         try:
             progress, batch = await self._watch(run)
+        except control.NotRunning:
+            raise OperationError(f"the daemon stopped during the scan\n{_RESUME}") from None
         except BaseException:
             # Nobody would be left to watch the stage.
             with contextlib.suppress(InputError, OperationError):
@@ -155,7 +160,7 @@ class _Terminal:
         if progress["resumed"]:
             words.append("resumed")
         if (total := progress["scans_total"]) != 1:
-            words.append(f"{progress['scans_done']}{f' of {total}' if total else ''} scans done")
+            words.append(f"{progress['scans_done']}{f' of {total}' if total else ''} finished")
         if (remaining_s := progress["remaining_s"]) is not None:
             words.append(f"about {_duration(remaining_s)} left")
         print(", ".join(words), file=sys.stderr)

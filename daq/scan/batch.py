@@ -106,8 +106,6 @@ class Batch:
     def add(self, result: ScanResult, ordered: bool) -> None:
         values: dict[str, object] = {**result, "ordered": ordered}
         row = cast(Row, {key: values[key] for key in Row.__annotations__})
-        if self.rows[-1:] == [row]:
-            return  # a crash came just after it was recorded
         if self._journal:
             self._journal.append(row)
         self._count(row)

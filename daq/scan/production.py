@@ -179,8 +179,8 @@ class Production:
                 config, zero_channel, visits, sample=sample, setup=setup, standard=standard
             )
             archive.publish(folder, result["time"], documents.sample_files(result, visits))
-            self._batch.add(result, ordered)
             journal.path.unlink()
+            self._batch.add(result, ordered)
             return result
 
         await show(state="scanning", sample=sample, resumed=bool(visits), visits_total=total)

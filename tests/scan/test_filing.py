@@ -13,7 +13,8 @@ import daq
 from daq.config import load, parse
 from daq.errors import InputError
 from daq.scan import archive
-from daq.scan.documents import sample_files
+from daq.scan.batch import Batch, Order
+from daq.scan.documents import batch_files, sample_files
 from daq.scan.journal import VisitJournal
 from daq.scan.listing import read_listing
 from daq.scan.result import evaluate
@@ -91,6 +92,20 @@ def test_an_odd_id_stays_text_in_every_file(tmp_path, visits):
     text = subprocess.check_output([program("pdftotext"), tmp_path / "report.pdf", "-"], text=True)
     assert text.count("\f") == 1
     assert "$\\bad$" in text and "PASS" in text
+
+
+def test_the_summary_lists_every_failure_however_many_pages_it_takes(tmp_path, visits):
+    config = scan_table(positions=CONFIG.positions, limits={"peak_to_peak_percent": 1})
+    result = evaluate(config, 0, visits, sample="", setup=SETUP)
+    batch, failed = Batch(tmp_path, config, Order()), [f"F{number:02}" for number in range(30)]
+    for sample in failed:
+        batch.add({**result, "sample": sample}, ordered=True)
+    batch.add({**result, "sample": "GOOD", "verdict": "pass"}, ordered=True)
+    files = batch_files(batch.summary("lab", "s", complete=True), batch.rows)
+    text = subprocess.check_output([program("pdftotext"), "-", "-"], input=files["summary.pdf"])
+    assert re.findall(r"F\d\d|GOOD", text.decode()) == failed
+    assert text.count(b"\f") == 2
+    assert len(files["summary.csv"].splitlines()) == 32
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

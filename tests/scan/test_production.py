@@ -10,7 +10,7 @@ import pytest
 from daq.config import load
 from daq.daemon import running
 from daq.errors import InputError, OperationError
-from daq.scan import report
+from daq.scan import batch_report, report
 from daq_drivers.amptek_dp5.emulator import Dp5Emulator
 from daq_drivers.grbl import stage as grbl
 from daq_drivers.grbl.emulator import GrblEmulator
@@ -26,6 +26,7 @@ ORIGIN = -200
 def _undrawn(monkeypatch):
     """Drawing takes most of a test's time, and has tests of its own."""
     monkeypatch.setattr(report, "draw_report", lambda *_: (b"", b""))
+    monkeypatch.setattr(batch_report, "draw_summary", lambda *_: (b"", b""))
     monkeypatch.setattr(grbl, "_STATUS_EVERY_S", 0.01)
 
 
