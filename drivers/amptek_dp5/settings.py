@@ -45,7 +45,9 @@ class Dp5Options(Options):
     reply_timeout_s: float = Field(1.0, ge=0.001, le=60)
     """After this much silence, a reply is given up and asked for again."""
 
-    @field_validator("settings", mode="before")
+    @field_validator(
+        "settings", mode="before", json_schema_input_type=dict[str, str | float | bool]
+    )
     @classmethod
     def _as_text(cls, given: Any) -> Any:
         if not isinstance(given, dict):
