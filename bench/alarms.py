@@ -207,12 +207,11 @@ def jumps(scale, seed):
             rig.step(before.followed_by(rig.acquire((1 - share) * rig.interval_s)))
             since = rig.time
             rig.run(allowed)
-            right += (followed := follows(rig, energies, since))
-            if not followed:
-                print(
-                    f"{name}: seed {rig.sim.options.seed}, gain {rig.sim.gain_factor:.3f}, rate {rig.sim.rate_factor:.2f}, got {rig.step().assessment.gain:.3f}",
-                    file=sys.stderr,
-                )
+            if follows(rig, energies, since):
+                right += 1
+            else:
+                gain, found = rig.sim.gain_factor, rig.step().assessment.gain
+                print(f"{name}: a gain of {gain:.3f} was taken as {found:.3f}", file=sys.stderr)
         yield name, allowed, trials, f"{right / trials:.1%}", right >= 0.99 * trials
 
 

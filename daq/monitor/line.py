@@ -341,11 +341,16 @@ class Line:
     def _disturbed(self, peak: Peak, tally: Tally) -> bool:
         """Whether the line has another shape or other neighbours than it had."""
         usual, now = self.track.setting, Setting.of(peak, tally)
+        live_s = tally.live_s or 1.0
+        expected = usual.nearby_per_s * live_s
+        if abs(now.nearby_per_s * live_s - expected) < 0.05 * expected + 3 * math.sqrt(expected):
+            return False
         crowding = now.nearby_per_s / now.area_per_s - usual.nearby_per_s / usual.area_per_s
         noise = now.nearby_per_s / now.area_per_s * peak.area_err / peak.area
         gain = (peak.position - self._zero) * self._percent_per_channel / 100
-        widening = peak.fwhm - 2 * peak.fwhm_err - 1.04 * gain * self.reference_fwhm
-        return abs(crowding) > 0.1 + noise or widening > 0 or self._doubt(peak) > 0
+        err = math.hypot(peak.fwhm_err / peak.fwhm, self.track.log_fwhm.err)
+        wider = peak.fwhm_err > 0 and peak.fwhm > (1.04 + 2.5 * err) * gain * self.reference_fwhm
+        return abs(crowding) > 0.1 + 2.5 * noise or wider or self._doubt(peak) > 0
 
     def _test_position(self, peak: Peak, tally: Tally | None, warp: Warp, time: float) -> None:
         track, reference = self.track, self.track.position

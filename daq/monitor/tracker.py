@@ -54,7 +54,8 @@ class _Template:
 
     def grow(self, block: Tally) -> None:
         self._more = block.added_to(self._more or self.tally)
-        if self._more.total >= _GROWTH * self.tally.total:
+        growth = _GROWTH if self.match.significance > 2 * _GIVE_UP else _GROWTH**0.25
+        if self._more.total >= growth * self.tally.total:
             before = self.tally, self.peaks
             self._build(self._more, None)
             self._more = None
