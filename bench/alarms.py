@@ -7,6 +7,7 @@ import argparse
 import math
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from scipy.optimize import brentq, curve_fit
@@ -32,36 +33,45 @@ def table(title, header, rows):
     return passed
 
 
+def steady_run(seed, intervals, changing, device):
+    """Returns the number of readings, and the messages of the alarms that rose."""
+    random = np.random.default_rng(seed)
+    rig, readings = Rig(int(random.integers(2**31)), **device), 0
+    nominal = rig.sim.sources
+    for _ in range(intervals):
+        if changing and random.random() < 0.01:
+            rig.sim.rate_factor = 4 ** random.uniform(-1, 1)
+            for source, cps in nominal.items():
+                rig.sim.set_source(source, cps * 1.5 ** random.uniform(-1, 1))
+        readings += len(rig.step().assessment.lines)
+    return readings, [f"seed {seed}: {alarm.message}" for alarm in rig.alarms if alarm.severity]
+
+
 def steady(scale, seed):
     """Each detector starts anew every 5,000 intervals, so that references are taken many times."""
     cases = (
-        ("NaI, Cs-137, 3,000 counts/s", 150, False, {}),
-        ("NaI, three sources, changing rates", 150, True, {"sources": MIXED}),
+        ("NaI, Cs-137, 3,000 counts/s, changing rates", 250, True, {}),
+        ("NaI, three sources, changing rates", 75, True, {"sources": MIXED}),
         ("NaI, Co-60, 300 counts/s, changing rates", 150, True, {"sources": {"Co-60": 300}}),
         ("NaI, Cs-137, 20 counts/s", 150, False, {"sources": {"Cs-137": 20}, "config": NAI_CS}),
         ("NaI, natural background", 150, False, {"sources": {}}),
-        ("HPGe, three sources, changing rates", 100, True, HPGE),
+        ("HPGe, three sources, changing rates", 75, True, HPGE),
         ("HPGe, Cs-137, 20 counts/s", 100, False, {**HPGE, "sources": {"Cs-137": 20}}),
         ("HPGe, natural background", 50, False, {**HPGE, "sources": {}}),
     )
-    for number, (name, thousands, changing, device) in enumerate(cases):
-        random = np.random.default_rng([seed, number])
-        intervals = left = round(1000 * thousands * scale)
-        readings = alarms = 0
-        while left:
-            rig = Rig(int(random.integers(2**31)), window=12, **device)
-            nominal = rig.sim.sources
-            for _ in range(min(left, 5000)):
-                if changing and random.random() < 0.01:
-                    rig.sim.rate_factor = 4 ** random.uniform(-1, 1)
-                    for source, cps in nominal.items():
-                        rig.sim.set_source(source, cps * 1.5 ** random.uniform(-1, 1))
-                readings += len(rig.step().assessment.lines)
-                left -= 1
-            for alarm in rig.alarms:
-                print(alarm.message, file=sys.stderr)
-                alarms += alarm.severity > 0
-        yield name, f"{intervals:,}", f"{readings:,}", alarms, readings > 0 and not alarms
+    with ProcessPoolExecutor() as pool:
+        for number, (name, thousands, changing, device) in enumerate(cases):
+            intervals = round(1000 * thousands * scale)
+            runs = [
+                pool.submit(
+                    steady_run, [seed, number, done], min(intervals - done, 5000), changing, device
+                )
+                for done in range(0, intervals, 5000)
+            ]
+            readings = sum(run.result()[0] for run in runs)
+            alarms = [message for run in runs for message in run.result()[1]]
+            sys.stderr.writelines(f"{message}\n" for message in alarms)
+            yield name, f"{intervals:,}", f"{readings:,}", len(alarms), readings > 0 and not alarms
 
 
 def chatter(scale, seed):
@@ -196,6 +206,7 @@ def jumps(scale, seed):
     for number, (name, energies, allowed, device) in enumerate(cases):
         random = np.random.default_rng([seed, number])
         device, right, trials = configured(energies, **device), 0, round(400 * scale)
+        others = 0
         for _ in range(trials):
             rig = Rig(int(random.integers(2**31)), **device)
             rig.until(lambda rig=rig: len(rig.readings) == len(rig.config.lines), 500)
@@ -207,12 +218,13 @@ def jumps(scale, seed):
             rig.step(before.followed_by(rig.acquire((1 - share) * rig.interval_s)))
             since = rig.time
             rig.run(allowed)
+            others += any(alarm.kind != "gain-drift" for alarm in rig.alarms)
             if follows(rig, energies, since):
                 right += 1
             else:
                 gain, found = rig.sim.gain_factor, rig.step().assessment.gain
                 print(f"{name}: a gain of {gain:.3f} was taken as {found:.3f}", file=sys.stderr)
-        yield name, allowed, trials, f"{right / trials:.1%}", right >= 0.99 * trials
+        yield name, allowed, trials, f"{right / trials:.1%}", others, right >= 0.99 * trials
 
 
 def sources(scale, seed):
@@ -305,7 +317,7 @@ PARTS = {
     chatter: ("line", "sits on", "intervals", "rises", "falls"),
     steps: ("Cs-137 line", "limit", "steps", "mean delay", "longest", "within 3 intervals"),
     weak: ("line", "error of one interval / limit", "steps", "mean delay", "ideal", "ratio"),
-    jumps: ("detector", "intervals allowed", "jumps", "followed"),
+    jumps: ("detector", "intervals allowed", "jumps", "followed", "with other alarms"),
     sources: ("detector", "visits", "gain misled", "drift alarms"),
     stabilise: ("detector", "daily drift", "FWHM, raw sum", "FWHM, stabilised"),
     speed: ("detector", "lines", "µs an update"),

@@ -257,7 +257,10 @@ def _displacements(
         longest = _LONGEST_STEP_FWHM * width + math.sqrt(noise) / per_channel
         # Whatever has changed a landmark's shape may have moved it by more than that.
         misshapen = (odd - mark[ODD] * height) ** 2 + (even - mark[EVEN] * height) ** 2
-        noise += 4 * max(misshapen - 8 * noise, 0.0)
+        # So may whatever has given it a height that neither the counts nor the time explain.
+        stray = min(abs(height - expected), abs(height - least_scale * mark[HEIGHT]))
+        stray = max(stray - 0.05 * height - 2.5 * math.sqrt(noise), 0.0)
+        noise += 4 * max(misshapen - 8 * noise, 0.0) + stray**2
         moved = (skew - mark[SKEW] * height) / per_channel
         moves[rows, _ARM] = mark[CENTRE] - zero
         moves[rows, _MOVED] = min(max(moved, -longest), longest)

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 
 from daq.analysis import Peak, find_peaks
-from daq.monitor.line import Track
 from daq.monitor.tally import Tally
+from daq.monitor.track import Track
 from daq.spectrum import Slice
 
 MOST_ADOPTED = 3

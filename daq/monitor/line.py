@@ -1,9 +1,9 @@
 """One line: gather its counts, fit it, and test its position and width against the reference."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
-from daq.analysis import LineShape, Peak, fit_line
+from daq.analysis import Peak, fit_line
 from daq.analysis.rebin import Warp
 from daq.config.monitor import LineConfig, MonitorConfig
 from daq.monitor.sequential import PRECISE, Baseline, Levels
@@ -17,6 +17,7 @@ from daq.monitor.setting import (
     widened,
 )
 from daq.monitor.tally import Tally
+from daq.monitor.track import Track
 
 WARN_FWHM = 0.1
 """The default warning limit, in widths of the line. The alarm limit is twice that."""
@@ -26,50 +27,8 @@ _WORTH_A_FIT, _WIDTH_MEASURABLE = 5.5, 15.0
 _MISSED = 16.0
 """A line is lost when it should have had this significance, and no fit finds it."""
 _MOST_PATIENCE = 4.0
+_LONGEST_HIDDEN_S = 600.0
 _NEAR_FWHM, _FAR_FWHM = 0.6, 1.5
-_BINS_PER_FWHM = 8.0
-"""A fit merges channels, and so has no more bins than about this."""
-
-
-@dataclass(slots=True)
-class Track:
-    """All that is known of a line that has been found."""
-
-    shape: LineShape
-    position: Baseline
-    log_fwhm: Baseline
-    anchor: float
-    """Where the line is now, at the reference gain."""
-    home: float
-    """Where it was in the reference spectrum."""
-    width: float
-    """The FWHM that fits start from or hold, at the reference gain."""
-    recent_width: float
-    """As measured. `width` follows only real changes, since positions depend on it a little."""
-    last: Peak
-    area_per_count: float
-    area_per_s: float
-    counts_per_s: float
-    information: float
-    """The square of its significance, for each count in the spectrum."""
-    misfit: float
-    """The excess of chi-square per degree of freedom that its shape leaves, per count of area."""
-    setting: Setting
-    """As it was while the reference was measured."""
-    calm_time: float
-    calm_percent: float = 0.0
-    """When it was last seen near the reference, and its drift then."""
-    readings: int = 1
-    widths: int = 1
-    fwhm_err: float = 0.0
-    shape_settled: bool = True
-    """False while it rests on too few counts."""
-    growth_percent: float = 0.0
-    lost_since: float | None = None
-    lost_s: float = 0.0
-    up: Levels = field(default_factory=Levels.new)
-    down: Levels = field(default_factory=Levels.new)
-    wider: Levels = field(default_factory=Levels.new)
 
 
 class Line:
@@ -108,6 +67,7 @@ class Line:
         anchor = warp.undo(peak.position)
         track = Track(
             shape,
+            peak.fwhm / warp.gain,
             Baseline(peak.position, peak.position_err),
             Baseline(math.log(peak.fwhm), peak.fwhm_err / peak.fwhm),
             anchor,
@@ -197,22 +157,43 @@ class Line:
             return None
         due = min(track.area_per_count * tally.total, track.area_per_s * tally.live_s or math.inf)
         strong = significance >= _WIDTH_MEASURABLE
-        peak = self._fit(tally, place, width, due, free=True) if strong else None
-        strong = peak is not None and peak.significance >= 0.6 * _WIDTH_MEASURABLE
-        if not strong:
-            peak = self._fit(tally, place, width, due, free=False)
-        if peak is None and abs(track.anchor - track.home) > _NEAR_FWHM * track.width:
-            peak = self._fit(tally, warp.apply(track.home), width, due, free=False)
+        peak = self._best_fit(tally, warp, track.anchor, track.width, due, strong)
+        if (peak is None or track.doubt(peak)) and (
+            track.width != track.shape_width or abs(track.anchor - track.home) > 0.2 * track.width
+        ):
+            # What had moved or widened the line may have gone.
+            again = self._best_fit(tally, warp, track.home, track.shape_width, due, strong)
+            if again and (peak is None or again.chi2_ndf < peak.chi2_ndf / 2):
+                peak, track.anchor = again, track.home
+                track.width = track.recent_width = track.shape_width
+        # A lost line must fit well to be back, or another source's peak would make it chatter.
+        if peak and track.doubt(peak) * peak.position_err > width * (
+            0.1 if track.lost_since else 1
+        ):
+            peak = None
         if peak is None:
             self._miss(tally, place, width, due)
             return None
         self._gathered, self._next_total, self._patience = None, 0.0, 1.0
-        return self._read(peak, tally, strong, warp, time, learning)
+        return self._read(peak, tally, warp, time, learning)
 
-    def _fit(self, tally: Tally, place: float, width: float, due: float, free: bool) -> Peak | None:
+    def _best_fit(
+        self, tally: Tally, warp: Warp, anchor: float, width: float, due: float, strong: bool
+    ) -> Peak | None:
+        """With a free width if the counts allow it; otherwise `fwhm_err` is 0."""
+        peak = self._fit(tally, warp, anchor, width, due, free=True) if strong else None
+        if peak and peak.significance >= 0.6 * _WIDTH_MEASURABLE:
+            return peak
+        return self._fit(tally, warp, anchor, width, due, free=False)
+
+    def _fit(
+        self, tally: Tally, warp: Warp, anchor: float, width: float, due: float, free: bool
+    ) -> Peak | None:
+        shape = widened(self.track.shape, width / self.track.shape_width)
+        place, width = warp.apply(anchor), warp.gain * width
         if not 0 < place < len(tally.counts) - 1:
             return None
-        peak = fit_line(tally.counts, place, width, self.track.shape, fixed_width=not free)
+        peak = fit_line(tally.counts, place, width, shape, fixed_width=not free)
         if not is_sound(peak) or not 0.4 * width < peak.fwhm < 4 * width:
             return None
         if peak.significance < _WORTH_A_FIT and (self.track.lost_since or self._next_total):
@@ -227,14 +208,14 @@ class Line:
         if due >= self._patience * _MISSED * math.sqrt(1.5 * there + 4):
             # It may only have grown weak, so look harder each time.
             self._patience = min(self._patience * math.sqrt(2), _MOST_PATIENCE)
-            self.missed = tally
+            hidden = self.track.is_outshone(place, width, tally)
+            self.track.hidden_s += tally.real_s if hidden else 0.0
+            self.missed = None if hidden and self.track.hidden_s < _LONGEST_HIDDEN_S else tally
             self.forget_gathered()
 
-    def _read(
-        self, peak: Peak, tally: Tally, strong: bool, warp: Warp, time: float, learning: bool
-    ) -> Peak:
-        track = self.track
-        doubt = self._doubt(peak)
+    def _read(self, peak: Peak, tally: Tally, warp: Warp, time: float, learning: bool) -> Peak:
+        track, strong = self.track, peak.fwhm_err > 0
+        doubt = track.doubt(peak)
         # Counts from before and after a move make a wider peak, which is no loss of resolution.
         moved = abs(peak.position - track.last.position)
         noise = math.hypot(peak.position_err, track.last.position_err)
@@ -253,7 +234,8 @@ class Line:
         follow = _trust(err / peak.fwhm, 0.01, track.readings)
         if moved > 4 * noise and not doubt:
             follow = max(follow, 0.5)
-        track.anchor += follow * (warp.undo(peak.position) - track.anchor)
+        crowded = bool(doubt) and self._is_disturbed(peak, tally)
+        track.anchor += 0.0 if crowded else follow * (warp.undo(peak.position) - track.anchor)
         if not track.position.closed and learning and not doubt and self._calm:
             track.home = track.anchor
             track.setting = track.setting.toward(Setting.of(peak, tally), 1 / track.readings)
@@ -265,14 +247,15 @@ class Line:
         track.area_per_s += weight * (per_s - track.area_per_s)
         track.information += weight * (information - track.information)
         track.counts_per_s = rate
-        track.last, track.lost_since, track.lost_s = peak, None, 0.0
+        track.last, track.lost_since, track.lost_s, track.hidden_s = peak, None, 0.0, 0.0
 
         wide = peak if strong else self._gather_width(tally, warp) if steady else None
         if strong or not steady:
             self._for_width = None
         if wide is not None and steady:
             self._test_width(wide, tally, time, learning)
-            self._follow_width(wide, warp)
+            if not crowded:
+                self._follow_width(wide, warp)
         if strong:
             return peak
         return replace(peak, fwhm=warp.gain * track.recent_width, fwhm_err=track.fwhm_err)
@@ -286,7 +269,6 @@ class Line:
         track.recent_width += follow * (width - track.recent_width)
         track.fwhm_err = peak.fwhm_err * math.sqrt(follow)
         if abs(track.recent_width - track.width) > max(0.2 * track.width, 4 * track.fwhm_err):
-            track.shape = widened(track.shape, track.recent_width / track.width)
             track.width = track.recent_width
 
     def _settle_shape(self, tally: Tally, warp: Warp) -> None:
@@ -299,12 +281,13 @@ class Line:
         if track.information * tally.total < SHAPE_MEASURABLE**2 or not self._calm:
             return
         track.shape_settled, self._for_shape = True, None
-        place, width = warp.apply(track.anchor), warp.gain * track.width
-        rough = self._fit(tally, place, width, 0.0, free=False)
-        if rough is None or not (best := best_fit(tally, rough, track.shape)):
+        rough = self._fit(tally, warp, track.anchor, track.width, 0.0, free=False)
+        if rough is None or not (
+            best := best_fit(tally, rough, widened(track.shape, track.width / track.shape_width))
+        ):
             return
         peak, track.shape = best
-        track.width = track.recent_width = peak.fwhm / warp.gain
+        track.shape_width = track.width = track.recent_width = peak.fwhm / warp.gain
         track.anchor = track.home = warp.undo(peak.position)
         track.misfit = max(peak.chi2_ndf - 1, 0.0) / peak.area
         track.setting = Setting.of(peak, tally)
@@ -323,34 +306,11 @@ class Line:
         if self.track.information * tally.total < _WIDTH_MEASURABLE**2:
             return None
         self._for_width = None
-        place, width = warp.apply(self.track.anchor), warp.gain * self.track.width
-        return self._fit(tally, place, width, 0.0, free=True)
+        return self._fit(tally, warp, self.track.anchor, self.track.width, 0.0, free=True)
 
-    def _doubt(self, peak: Peak) -> float:
-        """The misfit beyond noise and the line's usual one, in standard deviations.
-
-        Whatever spoils a fit by so much can move its results by about as many of their errors.
-        """
-        if peak.chi2_ndf <= 1:
-            return 0.0
-        shape = self.track.shape
-        freedom = max((shape.below + shape.above) * min(peak.fwhm, _BINS_PER_FWHM) - 5, 3.0)
-        usual = 1 + 4 * math.sqrt(2 / freedom) + 2 * self.track.misfit * peak.area
-        return math.sqrt(freedom * max(peak.chi2_ndf - usual, 0.0))
-
-    def _disturbed(self, peak: Peak, tally: Tally) -> bool:
-        """Whether the line has another shape or other neighbours than it had."""
-        usual, now = self.track.setting, Setting.of(peak, tally)
-        live_s = tally.live_s or 1.0
-        expected = usual.nearby_per_s * live_s
-        if abs(now.nearby_per_s * live_s - expected) < 0.05 * expected + 3 * math.sqrt(expected):
-            return False
-        crowding = now.nearby_per_s / now.area_per_s - usual.nearby_per_s / usual.area_per_s
-        noise = now.nearby_per_s / now.area_per_s * peak.area_err / peak.area
+    def _is_disturbed(self, peak: Peak, tally: Tally) -> bool:
         gain = (peak.position - self._zero) * self._percent_per_channel / 100
-        err = math.hypot(peak.fwhm_err / peak.fwhm, self.track.log_fwhm.err)
-        wider = peak.fwhm_err > 0 and peak.fwhm > (1.04 + 2.5 * err) * gain * self.reference_fwhm
-        return abs(crowding) > 0.1 + 2.5 * noise or wider or self._doubt(peak) > 0
+        return self.track.is_disturbed(peak, tally, gain)
 
     def _test_position(self, peak: Peak, tally: Tally | None, warp: Warp, time: float) -> None:
         track, reference = self.track, self.track.position
@@ -364,7 +324,7 @@ class Line:
             expected = warp.apply(track.home)
             if tally and abs(peak.position - expected) < _FAR_FWHM * peak.fwhm:
                 by_gain = expected - reference.value
-                if abs(by_gain - drift) > err and self._disturbed(peak, tally):
+                if abs(by_gain - drift) > err and self._is_disturbed(peak, tally):
                     drift = min(max(by_gain, min(drift, 0.0)), max(drift, 0.0))
             # A faint peak may be a fluctuation, however far off it lies.
             most = peak.significance**2 / 2
@@ -372,14 +332,6 @@ class Line:
             track.down.add(-drift, err, self._limits, time, margin, most)
         if calm and abs(drift) < self._limits[0] / 2:
             track.calm_time, track.calm_percent = time, self.drift_percent
-
-    def _intruder(self, tally: Tally) -> float:
-        """How much wider, as a logarithm, a new source's peak may have made the line look."""
-        usual, now = self.track.setting, Setting.of(self.track.last, tally)
-        rise = math.log(now.area_per_s / usual.area_per_s)
-        others = math.log(now.total_per_s / usual.total_per_s)
-        # Counts that rise alike everywhere are the same sources, nearer.
-        return min(max(rise, 0.0), 3 * abs(rise - others), 0.7)
 
     def _test_width(self, peak: Peak, tally: Tally, time: float, learning: bool) -> None:
         track, reference = self.track, self.track.log_fwhm
@@ -389,9 +341,13 @@ class Line:
         growth, limits = value - reference.value, self._width_limits
         track.growth_percent = 100 * math.expm1(growth)
         if growth > limits[0] or not track.wider.quiet:
-            margin = reference.margin(limits[0]) + self._doubt(peak) * err + self._intruder(tally)
+            margin = (
+                reference.margin(limits[0])
+                + self.track.doubt(peak) * err
+                + track.false_growth(tally)
+            )
             track.wider.add(growth, err, limits, time, margin, peak.significance**2 / 8)
-        if not reference.closed and learning and not self._doubt(peak):
+        if not reference.closed and learning and not self.track.doubt(peak):
             if track.wider.severity or self.drift.severity:
                 reference.drop_offers()
             else:

@@ -148,7 +148,7 @@ class Monitor:
         track, warp = line.track, self._state.gain.warp
         closed = track.position.closed
         peak = line.measure(warp, time, peaks, learning=not self.scanning)
-        if missed := line.missed:
+        if (missed := line.missed) and not self._tracker.changing:
             if moved := finding.strayed(track, warp.apply(track.anchor), missed, self._is_known):
                 track.anchor = warp.undo(moved.position)
                 line.gather(missed)

@@ -21,9 +21,13 @@ class Setting:
     nearby_per_s: float
     total_per_s: float
 
+    @staticmethod
+    def nearby(place: float, width: float, tally: Tally) -> float:
+        return counts_near(tally, place, _NEARBY_FWHM * width)
+
     @classmethod
     def of(cls, peak: Peak, tally: Tally) -> "Setting":
-        nearby = counts_near(tally, peak.position, _NEARBY_FWHM * peak.fwhm)
+        nearby = cls.nearby(peak.position, peak.fwhm, tally)
         live_s = tally.live_s or 1.0
         return cls(peak.area / live_s, max(nearby, 1.0) / live_s, tally.total / live_s)
 
@@ -86,5 +90,7 @@ def _shape_of(peak: Peak, tally: Tally, plain: bool) -> LineShape:
 
 def widened(shape: LineShape, factor: float) -> LineShape:
     """For a line that has grown wider: its neighbours are no further off for that."""
+    if factor == 1 or not shape.neighbours:
+        return shape
     neighbours = tuple((distance / factor, width) for distance, width in shape.neighbours)
     return replace(shape, neighbours=neighbours)

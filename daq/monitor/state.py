@@ -12,7 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from daq.monitor.energy import EnergyState
 from daq.monitor.health import Health
-from daq.monitor.line import Track
+from daq.monitor.track import Track
 from daq.monitor.tracker import GainState
 from daq.monitor.values import Alarm
 

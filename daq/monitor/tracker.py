@@ -23,6 +23,8 @@ _SAME_SHAPE = 0.06
 """The misfit that a jump may leave, as a share of that at the old gain."""
 _WANDER_FWHM = 0.02
 """The change of gain that is expected from block to block, when weak blocks are averaged."""
+_SURPRISE = 3.0
+"""In standard deviations; twice that in a spectrum that other sources have changed."""
 _GROWTH = 4.0
 _GROWN, _GROWN_SIGNIFICANCE = 16.0, 100.0
 _RETRY_BLOCKS = 8
@@ -93,6 +95,11 @@ class GainTracker:
             self.reference = template
             self.state.reference, self.state.first_total = tally, tally.total
 
+    @property
+    def changing(self) -> bool:
+        """The last block was the first to look different, and may hold a jump."""
+        return self._foreign_blocks == 1
+
     def forget_pending(self) -> None:
         self._pending, self.doubtful = None, False
 
@@ -125,7 +132,7 @@ class GainTracker:
                 return False
         self.forget_pending()
         if familiar or _is_there(template.match.presence(below, fit.warp, least_scale)):
-            self._average(fit, template)
+            self._average(fit, template, _SURPRISE if familiar else 2 * _SURPRISE)
         if not familiar:
             self._learn_foreign(block)
             return False
@@ -182,7 +189,7 @@ class GainTracker:
             return True
         return False
 
-    def _average(self, fit: GainFit, template: _Template) -> None:
+    def _average(self, fit: GainFit, template: _Template, surprise: float) -> None:
         """A Kalman filter, which believes a precise or a surprising measurement at once."""
         if not fit.gain_err < 1:
             return
@@ -191,13 +198,16 @@ class GainTracker:
         change, spread = fit.warp.gain - state.warp.gain, prior + fit.gain_err**2
         offset = fit.warp.offset(self._zero)
         moved = abs(offset - state.warp.offset(self._zero)) > 1e-6
-        weight = 1.0 if moved or change**2 > 9 * spread else prior / spread
+        weight = 1.0 if moved or change**2 > surprise**2 * spread else prior / spread
         state.warp = Warp.about(self._zero, state.warp.gain + weight * change, offset)
         state.gain_err = math.sqrt(weight) * fit.gain_err
 
     def _learn_foreign(self, block: Tally) -> None:
         self._foreign_blocks += 1
         if self._foreign_blocks == 1:  # it may hold the change itself
+            return
+        if self._interim:  # the reference may suit again; if not, another interim is made
+            self._interim, self._foreign_blocks = None, 1
             return
         self._foreign = tally = block.without(self.state.warp).added_to(self._foreign)
         if self._foreign_blocks > 2 and self._foreign_blocks.bit_count() <= 2:
