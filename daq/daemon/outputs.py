@@ -36,7 +36,7 @@ async def _link(station: Station, config: Config) -> AsyncIterator[None]:
 
 
 def _web(station: Station, config: Config) -> AbstractAsyncContextManager[object]:
-    from daq.web.server import serve
+    from daq.web.listener import serve
 
     assert config.web is not None
     return serve(station, config.web)

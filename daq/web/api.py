@@ -171,10 +171,15 @@ class Api:
         return summed(selection, detector.config, query.stabilized, query.channels)[0]
 
     async def _history(self, request: web.Request) -> web.Response:
-        name, query = self._detector(request).name, query_of(request, HistoryQuery)
+        owner, query = self._detector(request), query_of(request, HistoryQuery)
         return await self._json_off_the_loop(
             partial(
-                views.history, self._archive, name, query.line, *query.bounds(_HOUR_S), query.points
+                views.history,
+                self._archive,
+                owner,
+                query.line,
+                *query.bounds(_HOUR_S),
+                query.points,
             )
         )
 

@@ -1,7 +1,7 @@
 """`/api/live`: pushes what has changed over a WebSocket.
 
 Nothing here runs while no browser is open, and nothing queues for a slow one: each frame is made
-when the last has gone out, from the values of that moment.
+when the last has arrived, from the values of that moment.
 """
 
 import asyncio
@@ -47,7 +47,9 @@ class Live:
         self._refreshing = asyncio.Lock()
 
     async def follow(self, request: web.Request) -> web.WebSocketResponse:
-        socket = web.WebSocketResponse(compress=False, max_msg_size=1024, timeout=0.25)
+        socket = web.WebSocketResponse(
+            compress=False, autoping=False, max_msg_size=1024, timeout=0.25
+        )
         if not socket.can_prepare(request):
             raise Refusal(400, "this is a WebSocket; /api/status answers plain requests")
         if len(self._browsers) >= _MOST_BROWSERS:
@@ -56,12 +58,19 @@ class Live:
         try:
             await socket.prepare(request)
             async with asyncio.TaskGroup() as group:
-                pushing = group.create_task(self._push(request, socket))
-                async for _ in socket:
-                    pass
+                arrived = asyncio.Event()
+                pushing = group.create_task(self._push(request, socket, arrived))
+                async for message in socket:
+                    if message.type is WSMsgType.PONG:
+                        arrived.set()
+                    elif message.type is WSMsgType.PING:
+                        with contextlib.suppress(ConnectionError):
+                            await socket.pong(message.data)
                 pushing.cancel()
         finally:
             self._browsers.discard(socket)
+            if not self._browsers:
+                self._roster = None
         return socket
 
     async def close(self, _: web.Application) -> None:
@@ -71,7 +80,9 @@ class Live:
                     *(s.close(code=WSCloseCode.GOING_AWAY) for s in self._browsers)
                 )
 
-    async def _push(self, request: web.Request, socket: web.WebSocketResponse) -> None:
+    async def _push(
+        self, request: web.Request, socket: web.WebSocketResponse, arrived: asyncio.Event
+    ) -> None:
         seen = 0
         try:
             while True:
@@ -80,6 +91,10 @@ class Live:
                     frame, seen = self._frame(seen), self._revision
                 async with asyncio.timeout(_STUCK_S):
                     await socket.send_frame(frame, WSMsgType.TEXT)
+                    # Else old frames would wait in the network's buffers, and look live later.
+                    arrived.clear()
+                    await socket.ping()
+                    await arrived.wait()
                 await asyncio.sleep(_FRAME_S)
         except (TimeoutError, ConnectionError):
             if request.transport:

@@ -1,7 +1,7 @@
 """`/metrics`, in Prometheus's text format.
 
 The series of detectors and lines are written directly, a few thousand at a time between turns of
-the loop: a calorimeter has tens of thousands, and the client library takes ten times as long.
+the loop: a calorimeter has tens of thousands, and the client library takes over ten times as long.
 """
 
 import asyncio

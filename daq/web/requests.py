@@ -17,7 +17,15 @@ from daq.web.replies import Refusal
 _BODY_S = 10.0
 
 Query = TypeVar("Query", bound=Options)
-Moment = Annotated[datetime, AfterValidator(lambda at: at if at.tzinfo else at.replace(tzinfo=UTC))]
+
+
+def _in_utc_by_default(moment: datetime) -> datetime:
+    if not 1970 <= moment.year < 3000:
+        raise ValueError("the year must be from 1970 to 2999")
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+Moment = Annotated[datetime, AfterValidator(_in_utc_by_default)]
 
 
 class Span(Options):

@@ -1,12 +1,9 @@
-"""The web server: its socket, its routes, and what every answer has in common."""
+"""The web server: its routes, and what every answer has in common."""
 
 import asyncio
-import errno
 import logging
-import os
 import socket
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, closing
+from contextlib import closing
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -20,14 +17,13 @@ from daq.station.station import Station
 from daq.web.api import Api
 from daq.web.guard import Guard
 from daq.web.health import health
+from daq.web.listener import has_started
 from daq.web.live import Live
 from daq.web.metrics import Metrics
 from daq.web.replies import Refusal, as_error
 
-log = logging.getLogger(__name__)
-
 _STATIC = Path(__file__).with_name("static")
-_START_S = 10.0
+_START_S = 3.0
 _HEADERS = {
     # Plotly styles its plots inline, and saves them by way of data and blob URLs.
     "Content-Security-Policy": (
@@ -41,13 +37,13 @@ _HEADERS = {
 }
 
 
-@asynccontextmanager
-async def serve(station: Station, config: WebConfig) -> AsyncIterator[None]:
+async def run(station: Station, config: WebConfig, listener: socket.socket) -> None:
+    """Until it is cancelled."""
     guard, live = Guard(config), Live(station, config)
     app = web.Application(middlewares=[_explain, guard.check, _once_started(station)])
     app.on_response_prepare.append(_add_headers)
     app.on_shutdown.append(live.close)
-    with _listen(config) as listener, closing(Api(station, config)) as api:
+    with closing(Api(station, config)) as api:
         app.add_routes(
             [
                 web.get("/metrics", Metrics(station).scrape),
@@ -69,33 +65,9 @@ async def serve(station: Station, config: WebConfig) -> AsyncIterator[None]:
         await runner.setup()
         try:
             await web.SockSite(runner, listener).start()
-            station.dashboard_url = _url(config)
-            log.info("the dashboard is at %s", station.dashboard_url)
-            yield
+            await asyncio.Future()
         finally:
-            station.dashboard_url = None
             await runner.cleanup()
-
-
-def _listen(config: WebConfig) -> socket.socket:
-    host, port = config.host, config.port
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        return socket.create_server((host, port), family=family, dualstack_ipv6=host == "::")
-    except OSError as error:
-        if error.errno == errno.EADDRINUSE:
-            why = "another program uses that port; stop it, or change web.port"
-        elif error.errno == errno.EACCES:
-            why = "ports below 1024 need privileges; change web.port"
-        else:
-            known = error.errno and error.errno > 0
-            why = f"{os.strerror(error.errno or 0) if known else 'no such host'}; check web.host"
-        raise OperationError(f"the dashboard cannot listen on {host}:{port}: {why}") from None
-
-
-def _url(config: WebConfig) -> str:
-    host = socket.gethostname() if config.host in ("0.0.0.0", "::") else config.host
-    return f"http://{f'[{host}]' if ':' in host else host}:{config.port}/"
 
 
 def _files() -> dict[str, Path]:
@@ -151,17 +123,12 @@ async def _explain(request: web.Request, handler: Handler) -> web.StreamResponse
 
 
 def _once_started(station: Station) -> Middleware:
-    """The server listens before the detectors exist, which after an install takes a while."""
-
     @web.middleware
     async def wait(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if request.path.startswith(("/api/", "/metrics", "/healthz")):
-            loop = asyncio.get_running_loop()
-            deadline_s = loop.time() + _START_S
-            while not station.detectors and request.path != "/api/live":
-                if loop.time() > deadline_s:
-                    raise Refusal(503, "the daemon is starting")
-                await asyncio.sleep(0.05)
+        path = request.path
+        needs_data = path.startswith(("/api/", "/metrics", "/healthz")) and path != "/api/live"
+        if needs_data and not await has_started(station, _START_S):
+            raise Refusal(503, "the daemon is starting")
         return await handler(request)
 
     return wait

@@ -69,12 +69,13 @@ def spectrum(data: Spectrum, end: float | None, fits: bool, markov: bool) -> dic
 
 
 def history(
-    archive: Archive, detector: str, line: str | None, since: float, until: float, points: int
+    archive: Archive, owner: Detector, line: str | None, since: float, until: float, points: int
 ) -> dict[str, Any]:
     """Columns, not rows, and POSIX times: it is made for plotting."""
+    detector = owner.name
     stored = {each.name: each for each in archive.lines(detector)}
-    if line is not None and line not in stored:
-        raise InputError(unknown("line", line, list(stored)))
+    if line is not None and line not in (known := [*stored, *owner.watch.lines]):
+        raise InputError(unknown("line", line, known))
     rates = archive.rates(detector, since, until, points)
     with np.errstate(divide="ignore", invalid="ignore"):
         derived = {

@@ -91,6 +91,7 @@ def test_a_command_acts_and_echoes_its_transaction(lab):
         ("/api/detectors/nai/spectrum?format=pdf", None, 400, "format: should be"),
         ("/api/detectors/nai/history?since=yesterday", None, 400, "since: "),
         ("/api/detectors/nai/history?since=2999-01-01", None, 400, "before until"),
+        ("/api/detectors/nai/rates.csv?until=9999-12-31", None, 400, "the year must"),
         ("/api/detectors/nai/history?span_s=nan", None, 400, "span_s: "),
         ("/api/detectors/nai/history?point=5", None, 400, "the nearest is 'points'"),
         ("/api/detectors/nai/history?line=co60", None, 400, "unknown line"),
@@ -119,6 +120,15 @@ async def test_the_live_feed_sends_everything_once_and_then_only_changes(lab):
     assert (first["whole"], list(first["detectors"])) == (True, ["nai", "spare", "shifted", "dead"])
     assert (later["whole"], "dead" in later["detectors"]) == (False, False)
     assert later["detectors"]["nai"]["time"] > first["detectors"]["nai"]["time"]
+
+
+async def test_a_browser_that_takes_nothing_has_no_frames_queued_for_it(lab):
+    async with aiohttp.ClientSession() as client:
+        slow = await client.ws_connect(f"{lab.url}api/live")
+        async with slow, client.ws_connect(f"{lab.url}api/live") as quick:
+            times = [(await quick.receive_json())["now"] for _ in range(4)]
+            first, second = [(await slow.receive_json())["now"] for _ in range(2)]
+    assert first <= times[0] < times[-1] <= second
 
 
 def test_a_busy_port_gets_one_line(tmp_path, mosquitto):

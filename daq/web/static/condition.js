@@ -52,7 +52,7 @@ export const isLost = (row, name) =>
   row.alarms.some((alarm) => alarm.kind === "line-lost" && alarm.line === name);
 
 /** The drift and its error, on a scale that marks the warning and alarm limits. */
-export function gauge(line) {
+export function gauge(line, fresh) {
   if (!line) return null;
   const { drift_percent: drift, drift_percent_err: error, warn_percent: warn, alarm_percent: alarm } = line;
   const x = (percent) => (60 + Math.max(-56, Math.min(56, (40 * percent) / alarm))).toFixed(1);
@@ -61,7 +61,7 @@ export function gauge(line) {
   const beyond = Math.abs(drift) > 1.4 * alarm;
   const mark = beyond ? `m0 0l${-8 * Math.sign(drift)} -5v10z` : "m-4 0l4 -4l4 4l-4 4z";
   return h(
-    "span.gauge",
+    fresh ? "span.gauge" : "span.gauge.old",
     { title: label },
     h(
       "svg",

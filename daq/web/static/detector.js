@@ -70,11 +70,12 @@ function lineTable(row, { followed, lines, zero_channel: zero }) {
   function cells(name) {
     const line = Object.hasOwn(lines, name) && lines[name];
     if (!line) return [name, h("span.quiet", "no reading yet"), null, NONE, NONE, NONE];
-    const value = (text) => reading(isFresh(row) && !isLost(row, name), text);
+    const fresh = isFresh(row) && !isLost(row, name);
+    const value = (text) => reading(fresh, text);
     return [
       name,
       value(driftText(line)),
-      gauge(line),
+      gauge(line, fresh),
       value(measured(line.position, line.position_err)),
       value(significant((100 * line.fwhm) / (line.position - zero))),
       clock(posix(line.time)),

@@ -19,6 +19,8 @@ export const significant = (value, digits = 3) => fixed(value, decimalsFor(value
 export function measured(value, error, signed = false) {
   if (value == null) return NONE;
   const decimals = error ? decimalsFor(Number(error.toPrecision(2)), 2) : decimalsFor(value, 4);
+  const step = error >= 100 ? 10 ** (Math.floor(Math.log10(error)) - 1) : 0;
+  if (step) [value, error] = [value, error].map((number) => step * Math.round(number / step));
   const sign = signed && Number(value.toFixed(decimals)) > 0 ? "+" : "";
   return sign + fixed(value, decimals) + (error ? `\u00a0±\u00a0${fixed(error, decimals)}` : "");
 }

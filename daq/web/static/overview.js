@@ -91,7 +91,7 @@ function listing(rows, more) {
     h("a", { href: `#/detector/${row.name}`, "data-key": row.name }, row.name),
     badge(condition(row)),
     reading(driftIsFresh(row) || !row.line, driftText(row.line)),
-    gauge(row.line),
+    gauge(row.line, driftIsFresh(row)),
     row.line?.name,
     reading(isFresh(row) || !row.time, significant(row.rate_cps, 4)),
     reading(isFresh(row) || !row.time, fixed(row.dead_percent, 1)),
@@ -99,7 +99,7 @@ function listing(rows, more) {
   ];
   const heads = ["Detector", "State", "Drift#", "Against limits", "Line", "Rate (cps)#", "Dead (%)#", "Remarks"];
   return h(
-    "section",
+    "section.listing",
     table(heads, rows.slice(0, view.rows).map(cells)),
     rows.length > view.rows &&
       h("p.bar.quiet", `The worst ${view.rows} of ${fixed(rows.length)}.`, h("button", { onclick: more }, "Show more")),

@@ -11,7 +11,7 @@ const SPANS = [[300, "5 min"], [3600, "1 h"], [86400, "1 d"], [604800, "1 wk"], 
 const POINTS = 500;
 const ROWS = 100;
 
-const view = { spanS: 300, asDrift: true };
+const view = { spanS: null, asDrift: true };
 
 export function pastPanel(name, scale) {
   const [bar, problem, waterfallProblem] = [h("div.bar"), h("p.problem"), h("p.problem")];
@@ -19,8 +19,7 @@ export function pastPanel(name, scale) {
   let [history, rows, detail, chosen, zoom] = [null, null, null, null, null];
 
   const period = () => (zoom ? { since: zoom[0], until: zoom[1] } : { span_s: view.spanS });
-  const lineNames = () => detail.followed.filter((line) => Object.hasOwn(detail.lines, line));
-  const line = () => (lineNames().includes(chosen) ? chosen : lineNames()[0]);
+  const line = () => (detail.followed.includes(chosen) ? chosen : detail.followed[0]);
 
   const trends = plot("trends", () => history && trendsFigure(history, line(), detail.zero_channel, view.asDrift), (event) => {
     const range = xRangeOf(event);
@@ -32,6 +31,10 @@ export function pastPanel(name, scale) {
 
   async function loadTrends() {
     history = await get(`${path}/history`, { ...period(), line: line(), points: POINTS });
+    // A gap is stored only when it ends.
+    const { state, time } = live.detectors.get(name) ?? {};
+    const start = time ?? history.rates.time.at(-1) ?? history.since;
+    if (state !== "acquiring" && start < history.until) history.gaps.push({ start, end: history.until, reason: state ?? "" });
     await trends.draw();
   }
 
@@ -60,14 +63,15 @@ export function pastPanel(name, scale) {
       h("h2.grows", "Trends"),
       choice("Period", SPANS, zoom ? null : view.spanS, (spanS) => change(() => ([view.spanS, zoom] = [spanS, null]))),
       line() && choice("Position as", [[true, "%"], [false, "ch"]], view.asDrift, (value) => change(() => (view.asDrift = value))),
-      lineNames().length > 1 &&
-        h("select", { "aria-label": "Line", onchange: (event) => change(() => (chosen = event.target.value)) }, lineNames().map(option)),
+      detail.followed.length > 1 &&
+        h("select", { "aria-label": "Line", onchange: (event) => change(() => (chosen = event.target.value)) }, detail.followed.map(option)),
       menu("Download", tables.map(file)),
     );
   }
 
   function update(row, latest) {
     detail = latest;
+    view.spanS ??= (SPANS.find(([spanS]) => spanS >= 30 * row.interval_s) ?? SPANS.at(-1))[0];
     chosen ??= row.line?.name;
     render();
     const step = (parts) => (zoom ? "zoomed" : Math.floor(live.now / Math.max(view.spanS / parts, 2)));

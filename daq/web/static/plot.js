@@ -57,7 +57,7 @@ export function plot(kind, figure, zoomed) {
     const made = !closed && figure();
     if (!made) return;
     const layout = {
-      margin: { l: 58, r: 12, t: 26, b: 44 },
+      margin: { l: 62, r: 12, t: 26, b: 44 },
       font: { family: getComputedStyle(element).fontFamily, size: 12, color: colour("text") },
       paper_bgcolor: colour("panel"),
       plot_bgcolor: colour("panel"),

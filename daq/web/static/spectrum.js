@@ -184,6 +184,7 @@ function figure(data, scale, yRange, widthPx) {
     xaxis: axis(scale.title(), { range: scale.range(), uirevision: String(scale.range()), exponentformat: "none", anchor: markov ? "y2" : "y" }),
     yaxis: axis("Counts per channel", {
       type: view.log ? "log" : "linear",
+      exponentformat: view.log ? "power" : "SI",
       range: yRange ?? fitted,
       uirevision: String(yRange ?? fitted),
       dtick: view.log && !yRange && ceiling - floor > 2 ? 1 : undefined,

@@ -20,8 +20,8 @@ function spectrumPath({ counts }) {
 }
 
 function driftPaths({ lines, until, gaps }) {
-  const [[name, line]] = Object.entries(lines);
-  if (line.time.length < 2) return null;
+  const [name, line] = Object.entries(lines)[0] ?? [];
+  if (!(line?.time.length > 1)) return null;
   const spanS = until - line.time[0];
   const reach = 1.15 * Math.max(line.alarm_percent, ...line.drift_percent.map(Math.abs));
   const y = (percent) => 0.5 + percent / reach / 2;

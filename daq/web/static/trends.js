@@ -33,14 +33,14 @@ function series({ times, values, errors, title, tint }, yaxis, gaps) {
   traces.push(
     curve(pick(stamps), pick(values), tint, {
       yaxis,
-      mode: parts.some((part) => part.length < 3) ? "lines+markers" : "lines",
-      marker: { size: 3 },
       customdata: errors && pick(errors),
       hoverinfo: "all",
       hovertemplate: `%{x|%Y-%m-%d %H:%M:%S}<br>${title}: %{y:.6~g}${errors ? " ± %{customdata:.2~g}" : ""}<extra></extra>`,
     }),
   );
-  return traces;
+  const lone = (column) => parts.filter((part) => part.length === 1).map(([index]) => column[index]);
+  const bars = errors && { array: lone(errors), color: colour(tint), thickness: 1, width: 0 };
+  return [...traces, curve(lone(stamps), lone(values), tint, { yaxis, mode: "markers", marker: { size: 4 }, error_y: bars })];
 }
 
 function linePanels(line, name, zero, asDrift) {

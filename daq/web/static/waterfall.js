@@ -6,7 +6,8 @@ import { axis } from "./plot.js";
 const TIME_TICKS = [
   { dtickrange: [null, 59999], value: "%H:%M:%S" },
   { dtickrange: [60000, 86399999], value: "%H:%M<br>%b %-d" },
-  { dtickrange: [86400000, null], value: "%b %-d<br>%Y" },
+  { dtickrange: [86400000, 2400000000], value: "%b %-d" },
+  { dtickrange: [2400000000, null], value: "%b %Y" },
 ];
 
 export function waterfallFigure({ first, width, rows }, scale) {
