@@ -1,4 +1,4 @@
-"""The analysis as Python calls it. Input is checked here, and always reaches a kernel as float64."""
+"""The analysis as Python calls it. Input is checked here, and reaches the kernels as float64."""
 
 import math
 import operator
@@ -127,12 +127,13 @@ def fit_line(
         float(shape.tail_length * FWHM_PER_SIGMA),
         float(shape.high_tail),
         float(shape.high_tail_length * FWHM_PER_SIGMA),
+        float(shape.resolution),
     )
     neighbours = np.array(shape.neighbours[: layout.MAX_PEAKS - 1], np.float64).ravel()
     row = np.empty(line.PEAK_FIELDS)
     start = float(position - first)
     if not line.fit_line(
-        values[first:end], start, float(fwhm), numbers, neighbours, bool(fixed_width), row
+        values[first:end], first, start, float(fwhm), numbers, neighbours, bool(fixed_width), row
     ):
         return None
     row[0] += first
@@ -148,7 +149,7 @@ def learn_shape(counts: ArrayLike, position: float, fwhm: float) -> LineShape:
     for model in _models(counts, None):
         for j, peak in enumerate(model["peaks"][: model["count"]]):
             distance = abs(peak[layout.POSITION] - position)
-            if distance < nearest and peak[layout.KIND] <= layout.ON_EDGE:
+            if distance < nearest and peak[layout.KIND] == layout.PEAK:
                 nearest, found = distance, (model, j)
     return _shape_of(*found) if found else _PLAIN
 
@@ -186,11 +187,12 @@ def _shape_of(model: Any, j: int) -> LineShape:
         neighbours=tuple(neighbours),
         high_tail=float(model["tail_share"][layout.HIGH]),
         high_tail_length=float(lengths[layout.HIGH]),
+        resolution=float(fwhm / position),
     )
 
 
 def log_invariant(counts: ArrayLike, m: int = 3, weights: ArrayLike | None = None) -> Doubles:
-    """ln u, the invariant distribution of the paper's eq. 1-4. `weights` are its m constants A_k."""
+    """ln u, the invariant distribution of the paper's eq. 1-4. `weights` are its A_k."""
     values = _checked(counts)
     if not isinstance(m, int | np.integer) or m < 1:
         raise InputError(f"m must be a whole number, 1 or more, not {m!r}")

@@ -49,6 +49,9 @@ class LineShape:
     """Peaks fitted together with the line: the distance and the FWHM of each."""
     high_tail: float = 0.0
     high_tail_length: float = 0.6
+    resolution: float = 0.0
+    """FWHM over position when the shape was learned. If known, the neighbours keep their places
+    relative to the line's position, whatever its width does."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -9,7 +9,6 @@ from daq.analysis.jit import inner
 from daq.analysis.kernels.likelihood import excess_variance, fit
 from daq.analysis.kernels.model import (
     AREA,
-    AREA_ERR,
     EXPECTED_LOG_SIGMA,
     FALLING_EDGE,
     FREE_WIDTH,
@@ -19,9 +18,9 @@ from daq.analysis.kernels.model import (
     LOG_SIGMA,
     LOG_SIGMA_ERR,
     MODEL,
-    ON_EDGE,
     PEAK,
     POSITION,
+    QUADRATIC,
     RISING_EDGE,
     SHELF,
     SHELF_SLACK,
@@ -83,7 +82,7 @@ def _leans(model: Model, j: int, side: float) -> bool:
     """Whether it is a shoulder of a higher peak on that side."""
     for k in range(model.count):
         distance = side * (model.peaks[k, POSITION] - model.peaks[j, POSITION]) / fwhm_of(model, j)
-        is_peak = model.peaks[k, KIND] <= ON_EDGE or model.peaks[k, KIND] == GUEST
+        is_peak = model.peaks[k, KIND] == PEAK or model.peaks[k, KIND] == GUEST
         if is_peak and 0 < distance < 2.5 and height_of(model, k) > height_of(model, j):
             return True
     return False
@@ -96,28 +95,28 @@ def find_edges(model: Model, work: Workspace, cumulative: Doubles, stretch: Stre
     for j in range(model.count):
         position, fwhm = model.peaks[j, POSITION], fwhm_of(model, j)
         left, top, right = relief(cumulative, position, fwhm)
-        upper, lower, falls = max(left, right), min(left, right), left > right
-        step, height = upper - lower, height_of(model, j)
-        if model.peaks[j, KIND] != PEAK or not (step > 0.5 * (top - upper) and height > 0):
+        upper, step, falls = max(left, right), abs(left - right), left > right
+        height, downhill = height_of(model, j), 1.0 if falls else -1.0
+        # Klein-Nishina's cross-section rises towards the edge, so an edge has a bump of its own.
+        bump = 0.2 + 0.6 * (step / (upper + 1e-9)) ** 3 if falls else 0.6
+        if stretch.compton if falls else stretch.backscatter:
+            bump = 1.3
+        if model.peaks[j, KIND] != PEAK or top - upper > bump * step:
             continue
-        if step < 0.3 * height or _leans(model, j, -1.0 if falls else 1.0):
+        if not step > 0.3 * height > 0 or _leans(model, j, -downhill):
             continue
         assign(rival, model)
         peak, level = rival.peaks[j], continuum_at(model, position)
         peak[KIND] = FALLING_EDGE if falls else RISING_EDGE
         peak[SHELF], peak[SHELF_SLACK] = min(0.7 * step, 2 * height, 1.5 * level), _FREE_SHELF
+        peak[POSITION] += 0.4 * downhill * fwhm
+        peak[AREA] *= 0.5
         rival.background[0] += math.log(1 - 0.5 * peak[SHELF] / level)
         fit(rival, work, cumulative)
-        if rival.cost > model.cost - _EDGE_GAIN * excess_variance(rival):
-            continue
-        # Klein-Nishina's cross-section rises towards the edge, by up to 0.6 of a bare edge's fall.
-        bump = 0.2 + 0.8 * (step / upper) ** 3 if falls else 0.6
-        significant = peak[AREA] > 0.6 * stretch.threshold * peak[AREA_ERR]
-        if significant and top - upper > bump * step:
-            if not falls:
-                continue
-            peak[KIND] = ON_EDGE
-        assign(model, rival)
+        # A free background can take a step's place, so against one the step need only draw.
+        margin = _EDGE_GAIN if model.shared == QUADRATIC or step < 0.3 * upper else -_EDGE_GAIN
+        if rival.cost < model.cost - margin * excess_variance(rival):
+            assign(model, rival)
 
 
 @inner
@@ -126,7 +125,7 @@ def find_humps(model: Model, work: Workspace, cumulative: Doubles, stretch: Stre
     rival = local(MODEL)
     for j in range(model.count):
         peak = model.peaks[j]
-        if peak[KIND] > ON_EDGE:
+        if peak[KIND] != PEAK:
             continue
         assign(rival, model)
         ratio, excess = width_excess(model, j)
@@ -138,13 +137,19 @@ def find_humps(model: Model, work: Workspace, cumulative: Doubles, stretch: Stre
         position, fwhm = rival.peaks[j, POSITION], fwhm_of(rival, j)
         broad = fwhm > _BROAD * position
         suspect = broad and stretch.backscatter and contrast(rival, j) < 1
-        too_wide = ratio > (1.4 if suspect else 1.8 if broad else 2.6)
-        too_wide &= excess > (1.5 if suspect else 2.5)
+        too_wide = ratio > (1.35 if suspect else 1.8 if broad else 2.6)
+        too_wide &= excess > (1.3 if suspect else 2.5)
         odd = stretch.widths_known and (too_wide or (ratio < 0.55 and abs(excess) > 3))
         odd |= fwhm > 0.4 * position
+        odd |= suspect and stretch.bare and (ratio > 1.15 or peak[SIGNIFICANCE] < STRONG)
+        if (stretch.backscatter or stretch.compton) and not stretch.scintillator:
+            # From afar, a step that noise hides nearby is plain to see.
+            left, _, right = relief(cumulative, position, 5 * fwhm)
+            odd |= abs(left - right) > max(0.8 * height_of(model, j), 0.25 * max(left, right))
         if odd and peak[SIGNIFICANCE] > STRONG and 2 < fwhm < 0.6 * position:
             odd = not towers(cumulative, position, fwhm)
         inside = model.half_span - abs(peak[POSITION] - model.centre)
+        odd |= peak[POSITION] - stretch.lowest < 1.2 * fwhm_of(model, j) and contrast(model, j) < 1
         if odd or fwhm_of(model, j) < _LEAST_FWHM or inside < 0.5 * fwhm_of(model, j):
             peak[KIND] = HUMP
     _hide_fragments(model, stretch)
@@ -156,16 +161,18 @@ def _hide_fragments(model: Model, stretch: Stretch) -> None:
     for _ in range(2):
         for j in range(model.count):
             position, fwhm = model.peaks[j, POSITION], fwhm_of(model, j)
-            if model.peaks[j, KIND] > ON_EDGE or contrast(model, j) > 0.8:
+            if model.peaks[j, KIND] != PEAK:
                 continue
             suspect = stretch.backscatter and fwhm > _BROAD * position
             for k in range(model.count):
                 distance = abs(model.peaks[k, POSITION] - position) / fwhm
                 kind, share = model.peaks[k, KIND], model.peaks[k, AREA] / model.peaks[j, AREA]
                 if kind in (FALLING_EDGE, RISING_EDGE):
-                    fragment = distance < 2 and height_of(model, j) < 0.5 * model.peaks[k, SHELF]
+                    fragment = distance < 2.2 and height_of(model, j) < 0.8 * model.peaks[k, SHELF]
                 else:
-                    fragment = suspect and distance < 1.6 and share > 0.25
-                    fragment &= contrast(model, k) < 0.8
+                    fragment = (
+                        suspect and distance < (2.5 if kind == HUMP else 1.6) and share > 0.25
+                    )
+                    fragment &= max(contrast(model, j), contrast(model, k)) < 0.9
                 if fragment and k != j:
                     model.peaks[j, KIND] = HUMP

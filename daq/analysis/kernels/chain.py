@@ -155,7 +155,7 @@ def propose(counts: Doubles, first: int, end: int, rows: Singles, found: list[Ca
 
 @inner
 def _compare_scales(found: list[Candidate], fine: int, coarse: int, end: int) -> None:
-    """Of two candidates at one place on neighbouring levels, only the stronger has the best scale."""
+    """Of two candidates at one place on neighbouring levels, the weaker loses `best_scale`."""
     fine_end = coarse
     while fine < fine_end and coarse < end:
         a, b = found[fine], found[coarse]

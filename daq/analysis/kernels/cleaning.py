@@ -49,17 +49,33 @@ def live_range(cumulative: Doubles) -> tuple[int, int]:
     if top >= 8 and 6 * top > cumulative[last - 4] - under_top:
         end = last - 1
 
-    # A threshold is steep below its knee and flat above, which no peak's flank is.
-    for knee in range(first, end - 32):
-        here = cumulative[knee + 1] - cumulative[knee]
-        if here < 5:
-            continue
-        near = (cumulative[knee + 4] - cumulative[knee + 1]) / 3
-        far = (cumulative[knee + 16] - cumulative[knee + 10]) / 6
-        below = cumulative[knee] - cumulative[first]
-        if below > 0.05 * (cumulative[min(knee + 256, end)] - cumulative[knee]) + 4 * near:
-            break
-        foot = cumulative[max(knee - 4, first)] - cumulative[max(knee - 8, first)]
-        if foot < 0.4 * here and near < 1.25 * here and far > 0.3 * here:
+    for doublings in range(5):
+        knee = _knee(cumulative, first, end, 1 << doublings)
+        if knee:
             return knee, end
     return first, end
+
+
+@inner
+def _knee(cumulative: Doubles, first: int, end: int, size: int) -> int:
+    """Where a threshold ends, seen in blocks of `size` channels, or 0 if there is none.
+
+    A threshold is steep below its knee and flat above, which no peak's flank is.
+    """
+    sums = cumulative[first::size]
+    least, sag = (5, 0.3) if size == 1 else (20, 0.6)
+    for i in range(min((end - first) // size - 32, len(sums) // 3)):
+        here = sums[i + 1] - sums[i]
+        if here < least:
+            continue
+        near = (sums[i + 4] - sums[i + 1]) / 3
+        if sums[i] - sums[0] > 0.05 * (sums[min(i + 256, len(sums) - 1)] - sums[i]) + 4 * near:
+            break
+        foot = (sums[max(i - 4, 0)] - sums[max(i - 8, 0)]) / 4
+        far = min(sums[i + 10] - sums[i + 4], sums[i + 16] - sums[i + 10]) / 6
+        if foot < 0.1 * here and near < 1.25 * here and far > sag * here and (i > 4 or size == 1):
+            top = i
+            while top < i + 3 and sums[top + 1] - sums[top] < 0.97 * min(near, far):
+                top += 1
+            return first + top * size
+    return 0

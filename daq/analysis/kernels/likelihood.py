@@ -33,7 +33,7 @@ from daq.analysis.kernels.special import NORMAL_PEAK, exp, log
 # bin to be off by these shares of its net and of its total counts.
 SHAPE_TOLERANCE, CONTINUUM_TOLERANCE = 0.01, 0.002
 
-_MAX_EVALUATIONS = 30
+_MAX_EVALUATIONS = 24
 _SETTLED = 0.1  # a step that promises less than this is the last one
 _LEAST_LOG_SIGMA = math.log(0.25)
 _SLOPE_SLACK = 3.0
@@ -65,9 +65,7 @@ def fit(model: Model, work: Workspace, cumulative: Doubles) -> None:
                 break
             longest = 1.0
             for a in range(size):
-                longest = max(
-                    longest, abs(_within_bounds(work, a, 1.0) - work.value[a]) / work.stride[a]
-                )
+                longest = max(longest, abs(work.step[a]) / work.stride[a])
             fraction = min(2 * fraction, 1 / longest)
         elif fraction > 0.01 and best < math.inf:
             fraction *= 0.3
@@ -233,14 +231,10 @@ def _read_parameters(model: Model, work: Workspace) -> None:
 
 
 @inner
-def _within_bounds(work: Workspace, a: int, fraction: float) -> float:
-    return min(max(work.value[a] + fraction * work.step[a], work.lowest[a]), work.highest[a])  # type: ignore[no-any-return]
-
-
-@inner
 def _write_parameters(model: Model, work: Workspace, fraction: float) -> None:
     for a in range(model.shared + PER_PEAK * model.count):
-        value = _within_bounds(work, a, fraction) if fraction else work.value[a]
+        value = work.value[a] + (fraction * work.step[a] if fraction else 0.0)
+        value = min(max(value, work.lowest[a]), work.highest[a])
         if a >= model.shared:
             model.peaks[(a - model.shared) // PER_PEAK, (a - model.shared) % PER_PEAK] = value
         elif a < CUBIC:
@@ -253,42 +247,56 @@ def _write_parameters(model: Model, work: Workspace, fraction: float) -> None:
 
 @inner
 def _solve(work: Workspace, size: int) -> float:
-    """Find the step by an LDLᵀ factorisation in place, and return the fall in cost it promises.
+    """Find the step, and return the fall in cost that it promises.
 
-    A parameter that the step would take through a bound on which it already lies is held there.
+    The parameter that would cross its bound first is pinned to it, and the rest solved for again.
     """
-    h, step, promised = work.hessian, work.step, 0.0
+    h, step, diagonal, pinned = work.hessian, work.step, work.diagonal, work.pinned
     for a in range(size):  # the upper triangle keeps what the factors overwrite
-        work.scratch[a] = h[a, a] * (1 + 1e-10) + 1e-30
+        diagonal[a], work.target[a], pinned[a] = h[a, a] * (1 + 1e-10) + 1e-30, work.gradient[a], 0
         for b in range(a):
             h[b, a] = h[a, b]
-    for _ in range(4):
-        promised = 0.0
-        for a in range(size):  # L goes below the diagonal, 1 / D on it
-            pivot, residual = work.scratch[a], work.gradient[a]
-            for b in range(a):
-                total = h[b, a]
-                for c in range(b):
-                    total -= work.precision[c] * h[b, c]
-                work.precision[b], h[a, b] = total, total * h[b, b]
-                pivot -= total * h[a, b]
-                residual -= h[a, b] * step[b]
-            h[a, a], step[a] = 1 / max(pivot, 1e-12 * work.scratch[a]), residual
-            promised += residual * residual * h[a, a]
-        blocked = False
-        for a in range(size - 1, -1, -1):
-            total = step[a] * h[a, a]
-            for b in range(a + 1, size):
-                total -= h[b, a] * step[b]
-            step[a] = total
-            outward = (
-                work.value[a] <= work.lowest[a] if total < 0 else work.value[a] >= work.highest[a]
-            )
-            if outward and work.scratch[a] < _HELD:
-                work.scratch[a], blocked = _HELD, True
-        if not blocked:
+    for _ in range(size):
+        _factorise(work, size)
+        first, soonest = -1, 1.0
+        for a in range(size):
+            if diagonal[a] == _HELD:
+                step[a] = pinned[a]
+                continue
+            room = (work.lowest[a] if step[a] < 0 else work.highest[a]) - work.value[a]
+            if abs(room) < soonest * abs(step[a]):
+                first, soonest = a, abs(room / step[a])
+        if first < 0:
             break
-    return promised
+        diagonal[first], pinned[first] = _HELD, soonest * step[first]
+        for b in range(size):
+            if b != first:
+                work.target[b] -= h[min(b, first), max(b, first)] * pinned[first]
+    promised = 0.0
+    for a in range(size):
+        promised += step[a] * work.gradient[a]
+    return abs(promised)
+
+
+@inner
+def _factorise(work: Workspace, size: int) -> None:
+    """Solve for `work.step` by LDLᵀ. L is left below the Hessian's diagonal, and 1 / D on it."""
+    h, step, row = work.hessian, work.step, work.scratch
+    for a in range(size):
+        pivot, residual = work.diagonal[a], work.target[a]
+        for b in range(a):
+            total = h[b, a]
+            for c in range(b):
+                total -= row[c] * h[b, c]
+            row[b], h[a, b] = total, total * h[b, b]
+            pivot -= total * h[a, b]
+            residual -= h[a, b] * step[b]
+        h[a, a], step[a] = 1 / max(pivot, 1e-12 * work.diagonal[a]), residual
+    for a in range(size - 1, -1, -1):
+        total = step[a] * h[a, a]
+        for b in range(a + 1, size):
+            total -= h[b, a] * step[b]
+        step[a] = total
 
 
 @inner

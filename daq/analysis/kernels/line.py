@@ -19,7 +19,7 @@ from daq.analysis.kernels.model import (
     LOW,
     MAX_BINS,
     MODEL,
-    ON_EDGE,
+    PEAK,
     POSITION,
     POSITION_ERR,
     QUADRATIC,
@@ -54,8 +54,8 @@ def _describe(model: Model, j: int, row: Doubles) -> None:
     row[2], row[3] = fwhm, fwhm * peak[LOG_SIGMA_ERR]
     row[4], row[5] = peak[AREA], peak[AREA_ERR]
     row[6], row[7] = peak[SIGNIFICANCE], model.chi2 / model.ndf
-    noise = 1.5 * model.ndf + 5 * math.sqrt(2 * model.ndf)
-    fits = model.misfit < 3 * noise or model.chi2 < noise + _TRUSTED_MISFIT**2 * peak[AREA]
+    noise = model.ndf + 4 * math.sqrt(2 * model.ndf)
+    fits = model.misfit < 1.5 * noise or model.chi2 < noise + _TRUSTED_MISFIT**2 * peak[AREA]
     inside = model.half_span - abs(peak[POSITION] - model.centre) > 0.7 * fwhm
     measured = peak[POSITION_ERR] < 0.3 * fwhm and peak[AREA] > 2.5 * peak[AREA_ERR]
     row[8] = model.converged and fits and inside and measured and fwhm > 1
@@ -71,7 +71,7 @@ def tabulate(models: Any) -> Doubles:
     for k in range(len(models)):
         model = models[k]
         for j in range(model.count):
-            if model.peaks[j, KIND] > ON_EDGE:
+            if model.peaks[j, KIND] != PEAK:
                 continue
             place = count
             while place and table[place - 1, 0] > model.peaks[j, POSITION]:
@@ -96,7 +96,7 @@ def draw(models: Any, k: int, total: Doubles, background: Doubles) -> None:
             for i in range(model.bins):
                 curve[start + i] = work.mean[i]
         for j in range(model.count):
-            if model.peaks[j, KIND] <= ON_EDGE:
+            if model.peaks[j, KIND] == PEAK:
                 model.peaks[j, AREA] = 0.0
 
 
@@ -118,15 +118,19 @@ def _climb(cumulative: Doubles, position: float, fwhm: float, reach: float) -> f
 @kernel
 def fit_line(
     counts: Doubles,
+    origin: int,
     position: float,
     fwhm: float,
-    shape: tuple[float, float, float, float, float, float, float, float],
+    shape: tuple[float, float, float, float, float, float, float, float, float],
     neighbours: Doubles,
     fixed_width: bool,
     row: Doubles,
 ) -> bool:
-    """Fit one line with the numbers of a `LineShape`, and fill `row`. False if there is none."""
-    below, above, order, shelf, low_tail, low_length, high_tail, high_length = shape
+    """Fit one line with the numbers of a `LineShape`, and fill `row`. False if there is none.
+
+    `counts` start at channel `origin`, from which the positions are counted.
+    """
+    below, above, order, shelf, low_tail, low_length, high_tail, high_length, resolution = shape
     cumulative = np.empty(len(counts) + 1)
     model, null, work = local(MODEL), local(MODEL), local(WORKSPACE)
     accumulate(counts, cumulative)
@@ -144,9 +148,10 @@ def fit_line(
         model.tail_share[LOW], model.tail_log_length[LOW] = low_tail, math.log(low_length)
         model.tail_share[HIGH], model.tail_log_length[HIGH] = high_tail, math.log(high_length)
         add_peak(model, centre, width, 0.0, _HELD)
+        unit = resolution * (origin + centre) if resolution and len(neighbours) else width
         for k in range(0, len(neighbours), 2):
-            add_peak(model, centre + neighbours[k] * width, neighbours[k + 1] * width, 0.0, _HELD)
-        low, high = centre - max(below * width, 3.0), centre + max(above * width, 3.0)
+            add_peak(model, centre + neighbours[k] * unit, neighbours[k + 1] * width, 0.0, _HELD)
+        low, high = centre - max(below * unit, 3.0), centre + max(above * unit, 3.0)
         if not set_window(model, cumulative, low, high, width / _BINS_PER_FWHM):
             return False
         model.curvature_slack = FREE_CURVATURE if order > 1 else _HELD

@@ -34,8 +34,8 @@ AREA_ERR, POSITION_ERR, LOG_SIGMA_ERR = 4, 5, 6
 EXPECTED_POSITION, EXPECTED_LOG_SIGMA, WIDTH_SLACK, SHELF_SLACK = 7, 8, 9, 10
 SIGNIFICANCE, KIND, COLUMNS = 11, 12, 13
 
-# Kinds. All are fitted, but only the first two are reported.
-PEAK, ON_EDGE, FALLING_EDGE, RISING_EDGE, HUMP, GUEST = 0, 1, 2, 3, 4, 5
+# Kinds. All are fitted, but only the first is reported. A guest belongs to a neighbouring fit.
+PEAK, FALLING_EDGE, RISING_EDGE, HUMP, GUEST = range(5)
 
 
 class Model:
@@ -94,6 +94,9 @@ class Workspace:
     hessian: Annotated[Doubles, MAX_PARAMETERS, MAX_PARAMETERS]
     gradient: Annotated[Doubles, MAX_PARAMETERS]
     step: Annotated[Doubles, MAX_PARAMETERS]
+    diagonal: Annotated[Doubles, MAX_PARAMETERS]
+    target: Annotated[Doubles, MAX_PARAMETERS]
+    pinned: Annotated[Doubles, MAX_PARAMETERS]
     value: Annotated[Doubles, MAX_PARAMETERS]
     lowest: Annotated[Doubles, MAX_PARAMETERS]
     highest: Annotated[Doubles, MAX_PARAMETERS]

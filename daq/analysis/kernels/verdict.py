@@ -11,13 +11,14 @@ from daq.analysis.kernels.model import (
     EXPECTED_LOG_SIGMA,
     EXPECTED_POSITION,
     FREE_WIDTH,
+    HIGH,
     KIND,
     LARGE_SHELF,
     LOG_SIGMA,
     LOW,
     MAX_PEAKS,
     MODEL,
-    ON_EDGE,
+    PEAK,
     POSITION,
     QUADRATIC,
     SHELF,
@@ -44,6 +45,7 @@ from daq.analysis.kernels.window import FREE_CURVATURE, Stretch, frame, guess_ar
 _REACH, _SHORT_REACH = 3.0, 2.0  # widths that a window extends beyond its outer peaks
 _CLEAR = 7.0  # above this, area over error stands in for the likelihood ratio
 _NEW_PEAK_GAIN = 22.0
+_HEAVY_TAILS = 0.15
 _LEAST_DISTANCE = 0.5  # in widths
 
 
@@ -58,7 +60,18 @@ def _has_twin(model: Model, j: int) -> bool:
     for k in range(model.count):
         distance = abs(model.peaks[k, POSITION] - model.peaks[j, POSITION])
         close = distance < _LEAST_DISTANCE * min(fwhm_of(model, j), fwhm_of(model, k))
-        if close and model.peaks[k, KIND] <= ON_EDGE and height_of(model, k) > height_of(model, j):
+        if close and model.peaks[k, KIND] == PEAK and height_of(model, k) > height_of(model, j):
+            return True
+    return False
+
+
+@inner
+def _is_satellite(model: Model, j: int) -> bool:
+    """Whether it lies where the tail of a far larger peak would."""
+    for k in range(model.count):
+        distance = (model.peaks[k, POSITION] - model.peaks[j, POSITION]) / fwhm_of(model, k)
+        larger = model.peaks[k, AREA] > 6 * model.peaks[j, AREA] and model.peaks[k, KIND] == PEAK
+        if larger and -1.2 < distance < 2.5:
             return True
     return False
 
@@ -75,10 +88,11 @@ def _prune(
         for j in range(model.count):
             peak = model.peaks[j]
             significance = peak[AREA] / peak[AREA_ERR] / noise
-            if peak[KIND] > ON_EDGE:
+            if peak[KIND] != PEAK:
                 continue
-            twin = _has_twin(model, j)
-            if twin or (significance < _CLEAR and (model.count > 1 or significance > 1.5)):
+            twin, satellite = _has_twin(model, j), final and _is_satellite(model, j)
+            doubtful = significance < _CLEAR and (model.count > 1 or significance > 1.5)
+            if twin or satellite or doubtful:
                 assign(null, model)
                 remove_peak(null, j)
                 for k in range(null.count):  # a close neighbour takes over the counts
@@ -87,8 +101,13 @@ def _prune(
                 if not null.count:
                     total = 2 * model.half_span * continuum_at(model, model.centre) + 1e-9
                     null.background[0] += math.log(1 + peak[AREA] / total)
+                if satellite and null.shared == QUADRATIC:
+                    _enrich(null)
                 fit(null, work, cumulative)
-                significance = 0.0 if twin else math.sqrt(max(null.cost - model.cost, 0.0)) / noise
+                gain = null.cost - model.cost
+                if satellite and null.tail_share[LOW] + null.tail_share[HIGH] > _HEAVY_TAILS:
+                    gain -= _NEW_PEAK_GAIN  # real tails are no exact exponentials
+                significance = 0.0 if twin else math.sqrt(max(gain, 0.0)) / noise
             peak[SIGNIFICANCE] = significance
             if not significance >= least:
                 weakest, least = j, significance
@@ -106,7 +125,8 @@ def _prune(
 @inner
 def _enrich(model: Model) -> None:
     """Free the tails, the shelves and the background's curvature."""
-    model.shared, model.curvature_slack, model.tail_share[LOW] = WITH_TAILS, FREE_CURVATURE, 0.02
+    model.shared, model.curvature_slack = WITH_TAILS, FREE_CURVATURE
+    model.tail_share[LOW], model.tail_share[HIGH] = 0.04, 0.01
     for j in range(model.count):
         model.peaks[j, SHELF] = max(model.peaks[j, SHELF], 0.0)
         model.peaks[j, SHELF_SLACK] = max(model.peaks[j, SHELF_SLACK], LARGE_SHELF)
@@ -122,7 +142,7 @@ def _add_best_peak(model: Model, work: Workspace, stretch: Stretch) -> float:
     nearest, widest, most_excess = 0, -1, 2.0
     for j in range(model.count):
         excess = width_excess(model, j)[1]
-        if model.peaks[j, KIND] <= ON_EDGE and excess > most_excess:
+        if model.peaks[j, KIND] == PEAK and excess > most_excess:
             widest, most_excess = j, excess
     best, place, area = 0.0, model.centre, 1.0
     reach = max(int(0.4 * fwhm_of(model, 0) / model.bin_size), 1)
@@ -142,14 +162,14 @@ def _add_best_peak(model: Model, work: Workspace, stretch: Stretch) -> float:
         nearest, close = (widest, True) if best < 4 or most_excess > 4 else (nearest, close)
 
     parent, fwhm = model.peaks[nearest], fwhm_of(model, nearest)
-    close = close and parent[KIND] <= ON_EDGE
+    close = close and parent[KIND] == PEAK
     expected = FWHM_PER_SIGMA * exp(parent[EXPECTED_LOG_SIGMA])
     if not stretch.widths_known:
         expected = fwhm
     add_peak(model, place, expected, area, TIED_WIDTH)
     child = model.peaks[model.count - 1]
     child[SHELF_SLACK] = min(parent[SHELF_SLACK], LARGE_SHELF)
-    if parent[KIND] <= ON_EDGE and abs(parent[POSITION] - place) < 1.5 * fwhm:
+    if parent[KIND] == PEAK and abs(parent[POSITION] - place) < 1.5 * fwhm:
         parent[WIDTH_SLACK], parent[EXPECTED_LOG_SIGMA] = TIED_WIDTH, child[EXPECTED_LOG_SIGMA]
     if close:  # two peaks with the mean and the variance of the one
         narrow = min(expected, 0.8 * fwhm)
@@ -174,6 +194,8 @@ def _is_resolved(model: Model) -> bool:
         ratio = model.peaks[new, AREA] / (model.peaks[j, AREA] + 1e-9)
         if distance < _LEAST_DISTANCE or (distance < 1.5 and min(ratio, 1 / ratio) < 0.02):
             return False
+        if distance < 1.3 and model.tail_share[LOW] + model.tail_share[HIGH] > _HEAVY_TAILS:
+            return False
     return abs(position - model.centre) < model.half_span and model.converged
 
 
@@ -183,7 +205,7 @@ def _improve(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretc
     rival, richer = local(MODEL), local(MODEL)
     poor, wide = _is_poor(model), False
     for j in range(model.count):
-        wide |= model.peaks[j, KIND] <= ON_EDGE and width_excess(model, j)[1] > 2
+        wide |= model.peaks[j, KIND] == PEAK and width_excess(model, j)[1] > 2
     if not (poor or (wide and stretch.widths_known)):
         return False
     assign(richer, model)
@@ -210,7 +232,7 @@ def _improve(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretc
 def _has_peaks(model: Model) -> bool:
     found = False
     for j in range(model.count):
-        found |= model.peaks[j, KIND] <= ON_EDGE
+        found |= model.peaks[j, KIND] == PEAK
     return found
 
 
@@ -219,7 +241,7 @@ def _shed_outskirts(model: Model, stretch: Stretch) -> bool:
     """Leave out of the window the edges and guests that lie well clear of the peaks."""
     low, high, count = math.inf, -math.inf, model.count
     for j in range(count):
-        if model.peaks[j, KIND] <= ON_EDGE:
+        if model.peaks[j, KIND] == PEAK:
             low = min(low, model.peaks[j, POSITION] - 1.3 * fwhm_of(model, j))
             high = max(high, model.peaks[j, POSITION] + 1.3 * fwhm_of(model, j))
     for j in range(count - 1, -1, -1):
@@ -262,7 +284,11 @@ def resolve(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretch
     for _ in range(MAX_PEAKS):
         if not (_has_peaks(model) and _improve(model, work, cumulative, stretch)):
             break
-        changed = True
+        changed, new = True, model.count - 1
+        inside = model.half_span - abs(model.peaks[new, POSITION] - model.centre)
+        cramped = inside < 1.2 * fwhm_of(model, new) and model.peaks[new, KIND] == PEAK
+        if cramped and frame(model, cumulative, reach, stretch.lowest, stretch.highest):
+            fit(model, work, cumulative)
     if changed:
         find_edges(model, work, cumulative, stretch)
     _prune(model, work, cumulative, stretch.threshold, True)

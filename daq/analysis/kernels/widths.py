@@ -94,7 +94,9 @@ def _grow(curve: Curve, anchors: Doubles, start: int, channels: int) -> float:
             curve.coefficients[a] += gains[a] * surprise / variance
             for b in range(3):
                 curve.covariance[a, b] -= gains[a] * gains[b] / variance
-    return support
+    # A narrow line that no other agrees with may well be a pulser's.
+    narrow = not is_scintillator(position, 0.6 * math.exp(log_fwhm), channels)
+    return 0.3 * support if narrow and support < 1.15 * anchors[start, SUPPORT] else support
 
 
 @inner

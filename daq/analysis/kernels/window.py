@@ -33,6 +33,10 @@ class Stretch:
     scintillator: bool
     backscatter: bool
     """Whether a much stronger line lies far above, whose backscatter hump could be here."""
+    compton: bool
+    """Likewise, whether its Compton edge could be here."""
+    bare: bool
+    """Whether the continuum here is all that line's, so that a hump is to be expected."""
 
 
 STRETCH = layout(Stretch)
@@ -79,7 +83,7 @@ def frame(model: Model, cumulative: Doubles, reach: float, lowest: float, highes
     low, high, narrowest = math.inf, -math.inf, math.inf
     for j in range(model.count):
         fwhm = fwhm_of(model, j)
-        extent = 0.3 * fwhm if model.peaks[j, KIND] == GUEST else max(reach * fwhm, 4.0)
+        extent = 0.3 * fwhm if model.peaks[j, KIND] == GUEST else max(reach * fwhm, 2.5 * reach)
         low = min(low, model.peaks[j, POSITION] - extent)
         high = max(high, model.peaks[j, POSITION] + extent)
         narrowest = min(narrowest, fwhm)

@@ -1,0 +1,183 @@
+"""Seeds: the candidates that are worth a fit, and which of them are fitted together."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daq.analysis.jit import inner
+from daq.analysis.kernels.chain import Candidate
+from daq.analysis.kernels.model import (
+    FREE_WIDTH,
+    GUEST,
+    KIND,
+    STRONG,
+    Doubles,
+    Integers,
+    Model,
+    add_peak,
+    clear,
+)
+from daq.analysis.kernels.records import assign
+from daq.analysis.kernels.widths import (
+    Curve,
+    expected_width,
+)
+from daq.analysis.kernels.window import Stretch, mean_between
+
+_SCORE_WITHOUT_WIDTHS = 3.3
+_JOINT_WIDTHS = 3.2  # peaks closer than this are fitted together
+_CLEARANCE_WIDTHS = 1.6  # a window keeps this far from the peaks of other fits
+_FALSE_PEAKS, _FALSE_PER_TRUE = 0.015, 0.002  # allowed in a spectrum
+
+
+@inner
+def sort_by_score(candidates: list[Candidate], order: Integers, count: int) -> None:
+    """Sort indices by falling score (Shell's method: Numba's own sort takes long to compile)."""
+    gap = count
+    while gap > 1:
+        gap = max(gap * 3 // 8, 1)
+        for i in range(gap, count):
+            index, place = order[i], i
+            while place >= gap and candidates[order[place - gap]].score < candidates[index].score:
+                order[place] = order[place - gap]
+                place -= gap
+            order[place] = index
+
+
+@inner
+def choose_seeds(
+    candidates: list[Candidate],
+    order: Integers,
+    curve: Curve,
+    hint: Doubles,
+    owner: NDArray[np.int32],
+    seeds: list[Candidate],
+) -> int:
+    """Keep one candidate for each place, in order of position, and return how many there are.
+
+    A seed whose `best_scale` is set has a width of its own, and not the curve's.
+    """
+    for i in range(len(owner)):
+        owner[i] = -1
+    for turn in range(2):  # those on the curve come first
+        for index in order:
+            candidate = candidates[index]
+            position, fwhm, score = candidate.position, candidate.fwhm, candidate.score
+            if curve.known:
+                expected, slack = expected_width(curve, hint, position)
+                on_curve = 0.38 - 0.4 * slack < fwhm / max(expected, 1.8) < 1.42 + slack
+                if on_curve != (turn == 0):
+                    continue
+                if on_curve:
+                    fwhm = expected
+                elif candidate.own_fwhm:
+                    fwhm = candidate.own_fwhm
+                else:
+                    continue
+            elif turn == 0 or not candidate.best_scale or score < _SCORE_WITHOUT_WIDTHS:
+                continue
+            at = min(max(int(position + 0.5), 0), len(owner) - 1)
+            reach = int((0.75 if turn == 0 else 1.0) * fwhm + 0.5)
+            low, high = max(at - reach, 0), min(at + reach + 1, len(owner))
+            free = True
+            for i in range(low, high):
+                if owner[i] >= 0:
+                    free &= turn == 1 and candidates[owner[i] // 2].score < 0.4 * score
+            if free:
+                for i in range(low, high):
+                    owner[i] = -1
+                owner[at] = 2 * index + turn
+    count = 0
+    for i in range(len(owner)):
+        if owner[i] >= 0:
+            assign(seeds[count], candidates[owner[i] // 2])
+            seeds[count].best_scale = owner[i] % 2 == 1
+            if not seeds[count].best_scale:
+                seeds[count].fwhm = expected_width(curve, hint, seeds[count].position)[0]
+            elif seeds[count].own_fwhm:
+                seeds[count].fwhm = seeds[count].own_fwhm
+            count += 1
+    return count
+
+
+@inner
+def _gap(seeds: list[Candidate], k: int) -> float:
+    """The distance from seed k - 1 to seed k, in widths."""
+    below, above = seeds[k - 1], seeds[k]
+    return 2 * (above.position - below.position) / (above.fwhm + below.fwhm)
+
+
+@inner
+def group_end(seeds: list[Candidate], start: int, most: int) -> int:
+    """Where the seeds that are fitted together end. A long run is cut at its widest gap."""
+    end = widest = start + 1
+    while end < len(seeds) and _gap(seeds, end) < _JOINT_WIDTHS:
+        if _gap(seeds, end) > _gap(seeds, widest):
+            widest = end
+        if end - start == most:
+            return widest
+        end += 1
+    return end
+
+
+@inner
+def note_lines_above(
+    seed: Candidate,
+    candidates: list[Candidate],
+    strongest: Integers,
+    cumulative: Doubles,
+    stretch: Stretch,
+) -> None:
+    """Note whether the scattered photons of a much stronger line could pile up at the seed."""
+    stretch.backscatter = stretch.compton = stretch.bare = False
+    for index in strongest:
+        line = candidates[index]
+        if not line.own_fwhm or line.score < 2 * seed.score:
+            continue
+        at, fwhm, ratio = line.position, line.own_fwhm, line.position / max(seed.position, 1.0)
+        stretch.compton |= 1.1 < ratio < 2
+        stretch.backscatter |= 1.8 < ratio < 12
+        if 2.3 < ratio < 6:
+            above = mean_between(cumulative, at + 2 * fwhm, at + 4 * fwhm)
+            stretch.bare |= mean_between(cumulative, 0.5 * at, 0.62 * at) > 6 * above
+
+
+@inner
+def plant(
+    seeds: list[Candidate], start: int, end: int, curve: Curve, model: Model, stretch: Stretch
+) -> None:
+    """Start a model from a group of seeds. Close seeds of other groups join it as guests."""
+    clear(model)
+    for k in range(max(start - 1, 0), min(end + 1, len(seeds))):
+        seed, outside = seeds[k], k < start or k == end
+        if outside and _gap(seeds, max(k, start)) >= _JOINT_WIDTHS:
+            if k < start:
+                stretch.lowest = max(stretch.lowest, seed.position + _CLEARANCE_WIDTHS * seed.fwhm)
+            else:
+                stretch.highest = min(
+                    stretch.highest, seed.position - _CLEARANCE_WIDTHS * seed.fwhm
+                )
+            continue
+        alone = (k == 0 or _gap(seeds, k) > 1.7) and (
+            k + 1 == len(seeds) or _gap(seeds, k + 1) > 1.7
+        )
+        free = seed.best_scale or (alone and seed.score > STRONG and not outside)
+        add_peak(model, seed.position, seed.fwhm, 0.0, FREE_WIDTH if free else curve.scatter)
+        if outside:
+            model.peaks[model.count - 1, KIND] = GUEST
+
+
+@inner
+def least_significance(
+    seeds: list[Candidate], curve: Curve, hint: Doubles, first: int, end: int
+) -> float:
+    """The significance that noise seldom reaches in the whole spectrum, by Rice's formula."""
+    trials, allowed = 0.0 if curve.known else 1.0 * (end - first), _FALSE_PEAKS
+    if curve.known:
+        for part in range(8):
+            position = first + (part + 0.5) * (end - first) / 8
+            trials += (end - first) / 8 / expected_width(curve, hint, position)[0]
+    for k in range(len(seeds)):
+        allowed += _FALSE_PER_TRUE * (seeds[k].score > 7)
+    return max(math.sqrt(2 * math.log(1 + 0.35 * trials / allowed)), 3.7)
