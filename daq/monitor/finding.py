@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 
-from daq.analysis import Peak, find_peaks
+from daq.analysis import LineShape, Peak, find_peaks, fit_line
+from daq.monitor.setting import RESOLVED_FWHM
 from daq.monitor.tally import Tally
 from daq.monitor.track import Track
 from daq.spectrum import Slice
@@ -18,6 +20,8 @@ _HINT_RANGE = 0.25
 _NEAR_FWHM, _NEAR_SHARE = 1.5, 0.01
 _SEARCH_GROWTH = 1.4
 
+View = tuple[Tally, list[Peak]]
+
 
 class Survey:
     """The counts since the start, in which the lines that are still missing are looked for."""
@@ -26,10 +30,12 @@ class Survey:
         self.tally: Tally | None = None
         self._searched_total = 0.0
 
-    def add(
-        self, stretch: Tally, window: Slice, peaks: list[Peak]
-    ) -> tuple[Tally, list[Peak]] | None:
+    def add(self, stretch: Tally, window: Slice, peaks: list[Peak]) -> View | None:
         """Counts and their peaks, if there is anything new to look at."""
+        view = self._view(stretch, window, peaks)
+        return view and (view[0], _unsplit(*view))
+
+    def _view(self, stretch: Tally, window: Slice, peaks: list[Peak]) -> View | None:
         self.tally = tally = stretch.added_to(self.tally)
         if math.isclose(window.real_s, tally.real_s) and window.counts.sum() == tally.total:
             self._searched_total = tally.total
@@ -41,6 +47,20 @@ class Survey:
         if peaks and window.real_s < tally.real_s and len(window.counts) == len(tally.counts):
             return Tally.of(window), peaks
         return None
+
+
+def _unsplit(tally: Tally, peaks: list[Peak]) -> list[Peak]:
+    """Peaks too close to follow apart, such as the halves of a lopsided line, taken as one."""
+    whole: list[Peak] = []
+    for peak in peaks:
+        last = whole[-1] if whole else None
+        if last and peak.position - last.position < RESOLVED_FWHM * max(peak.fwhm, last.fwhm):
+            larger = max(peak, last, key=lambda each: each.area)
+            both = fit_line(tally.counts, larger.position, larger.fwhm, LineShape(2.0, 2.0))
+            whole[-1] = replace(both, reliable=larger.reliable) if both else larger
+        else:
+            whole.append(peak)
+    return whole
 
 
 def assign(
@@ -104,7 +124,7 @@ def worth_adopting(peaks: list[Peak], channels: int, zero: float) -> list[Peak]:
         for peak in sorted(peaks, key=lambda peak: -peak.significance)
         if peak.significance >= CLEAR_PEAK
         and 2.5 * peak.fwhm < peak.position - max(zero, 0.0)
-        and peak.position < channels - 1.5 * peak.fwhm
+        and peak.position < min(channels - 1.5 * peak.fwhm, 0.98 * channels)  # pulses clip there
     ]
     clean = [
         peak
@@ -114,17 +134,21 @@ def worth_adopting(peaks: list[Peak], channels: int, zero: float) -> list[Peak]:
         # Down there lie X-ray blends and the discriminator's edge.
         and peak.position - zero > max(5 * peak.fwhm, 0.025 * channels)
         and not _crowded(peak, peaks)
-        and not _too_wide(peak, lines[0], zero)
+        and (
+            peak.significance >= lines[0].significance / 2
+            or _has_a_lines_width(peak, lines[0], zero)
+        )
     ]
     return clean or [peak for peak in lines if peak.significance >= 3 * CLEAR_PEAK][:1]
 
 
-def _too_wide(peak: Peak, strongest: Peak, zero: float) -> bool:
-    """A backscatter hump or a blend. A line's width lies between constant and proportional."""
+def _has_a_lines_width(peak: Peak, strongest: Peak, zero: float) -> bool:
+    """Unlike a backscatter hump, a blend or a spike."""
     ratio = (peak.position - zero) / (strongest.position - zero)
     # Only where noise sets the widths, as in germanium, do they stay the same further down.
     least = 1.0 if strongest.fwhm < 0.02 * (strongest.position - zero) else math.sqrt(ratio)
-    return peak.fwhm - 2 * peak.fwhm_err > 1.3 * strongest.fwhm * max(ratio, least)
+    widest, narrowest = 1.3 * max(ratio, least), 0.4 * min(ratio, 1.0)
+    return narrowest * strongest.fwhm < peak.fwhm < widest * strongest.fwhm + 2 * peak.fwhm_err
 
 
 def _crowded(peak: Peak, peaks: Iterable[Peak]) -> bool:

@@ -13,6 +13,8 @@ from daq.spectrum import Calibration
 
 _ADOPTION_GROWTH = 4.0
 """More lines are adopted until there are this many times the counts that gave the first."""
+_AMPLE = 25.0
+"""After a line of this significance, none that is still unseen would add anything."""
 _NO_LIMITS = LineConfig(channel=1.0)
 
 
@@ -83,7 +85,9 @@ class Roster:
                     found += self._follow(name, tally, peak, warp, time)
                     if name not in self.lines:
                         del self.states[name]
-            if found:
+            if any(line.track.last.significance >= _AMPLE for line in found):
+                self._adopt_until = 0.0
+            elif found:
                 self._adopt_until = min(self._adopt_until, _ADOPTION_GROWTH * tally.total)
         if tally.total >= self._adopt_until or len(self.states) >= finding.MOST_ADOPTED:
             self._adopt_until = 0.0

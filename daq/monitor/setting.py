@@ -8,6 +8,8 @@ from daq.monitor.tally import Tally
 
 SHAPE_MEASURABLE = 25.0
 """The significance from which a peak shows its tails and the curve of its background."""
+RESOLVED_FWHM = 0.9
+"""Peaks that are closer than this are followed as one."""
 _SEEN = 3.5
 _NEARBY_FWHM = 2.0
 _PLAIN_REACH_FWHM, _MOST_REACH_FWHM = 2.0, 5.0
@@ -77,7 +79,7 @@ def _shape_of(peak: Peak, tally: Tally, plain: bool) -> LineShape:
     neighbours = tuple(
         (distance, width)
         for distance, width in shape.neighbours
-        if abs(distance) < _MOST_REACH_FWHM - 1 and 0.5 < width < 2
+        if RESOLVED_FWHM <= abs(distance) < _MOST_REACH_FWHM - 1 and 0.5 < width < 2
     )
     reach = _PLAIN_REACH_FWHM if plain else 3.0
     below = min(shape.below, max([reach, *(1.5 - distance for distance, _ in neighbours)]))
