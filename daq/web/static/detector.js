@@ -53,7 +53,7 @@ function heading(row, detail) {
       figure(result.times_estimated ? "Dead time (estimate)" : "Dead time", row.dead_percent, `${fixed(row.dead_percent, 1)} %`),
       figure("Temperature", result.temperature_c, `${fixed(result.temperature_c, 1)} °C`),
       figure("High voltage", result.high_voltage_v, `${fixed(result.high_voltage_v)} V`),
-      row.time && h("div", h("dt", "Last result"), h("dd", `${duration(live.now - row.time)} ago`)),
+      row.time && h("div", h("dt", "Last result"), h("dd.reading", `${duration(live.now - row.time)} ago`)),
       row.count && h("div", h("dt", "Counting to a preset"), h("dd", `${duration(row.count.live_s)} live`)),
     ),
     h(
