@@ -1,9 +1,11 @@
+import random
 import struct
 
 import numpy as np
 import pytest
 from radiacode import RadiaCode
 
+from bench.fuzz_devices import damage
 from daq.driver import DeviceError
 from daq_drivers.radiacode import emulator, protocol
 from daq_drivers.radiacode.driver import RadiaCodeDriver, RadiaCodeOptions
@@ -90,3 +92,18 @@ def test_the_librarys_own_transport_reads_the_emulator(usb_bus):
     with RadiaCode() as client:
         assert client.spectrum().counts == served.emulator.histogram.tolist()
         assert client.fw_version()[1][:2] == (4, 14)
+
+
+async def test_any_damage_inside_a_spectrum_is_a_device_error_or_1024_counts(usb_bus, monkeypatch):
+    dice, refused = random.Random(1), 0
+    usb_bus(RadiaCodeEmulator)
+    monkeypatch.setattr(emulator, "compress", lambda _: damage(hexed(SPECTRUM)[32:], dice))
+    driver = RadiaCodeDriver("usb", RadiaCodeOptions())
+    await driver.open()
+    for _ in range(100):
+        try:
+            assert len((await driver.read()).counts) == 1024
+        except DeviceError:
+            refused += 1
+    await driver.close()
+    assert 0 < refused < 100

@@ -51,6 +51,7 @@ async def test_it_is_cleared_before_a_channel_fills(overflow):
             for clears in range(1, 4):
                 add(dp5, 5, 9_000_000)
                 await tally.until(lambda clears=clears: dp5.emulator.clears == clears)
+                await tally.until(lambda: dp5.emulator.counting)
             await tally.more()
             await assert_exact(tally, dp5)
     assert (tally.gaps, tally.failures) == ([], [])
