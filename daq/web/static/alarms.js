@@ -25,7 +25,18 @@ export function raisedAlarms() {
 
 export function holdMenu(detector, label = "Hold alarms") {
   const item = ([words, seconds]) =>
-    h("button", { onclick: () => command("hold", { detector, duration_s: seconds }, `Alarms held ${seconds ? "for " : ""}${words}.`) }, words);
+    h(
+      "button",
+      {
+        onclick: () =>
+          command(
+            "hold",
+            { detector, duration_s: seconds },
+            `Alarms held ${seconds ? "for " : ""}${words}.`,
+          ),
+      },
+      words,
+    );
   return h("span.command", menu(label, HOLDS.map(item)));
 }
 
@@ -33,15 +44,20 @@ export function rebaseButton(detector, line) {
   function rebase() {
     const what = line ? `the line ${line}` : "every line";
     const question = `Measure the reference of ${what} of ${detector} anew? Drift then counts from where it is now.`;
-    if (confirm(question)) command("rebase", { detector, line }, "A new reference is being measured.");
+    if (confirm(question))
+      command("rebase", { detector, line }, "A new reference is being measured.");
   }
   return h("button.command", { onclick: rebase }, "Rebase");
 }
 
-const owner = ({ detector }) => (detector ? h("a", { href: `#/detector/${detector}` }, detector) : "station");
+const owner = ({ detector }) =>
+  detector ? h("a", { href: `#/detector/${detector}` }, detector) : "station";
 const subject = (alarm) => (alarm.line ? `${alarm.kind} ${alarm.line}` : alarm.kind);
 const sentence = ({ detector, message }) =>
-  (message.startsWith(`${detector}: `) ? message.slice(detector.length + 2) : message).replaceAll(" %", "\u00a0%");
+  (message.startsWith(`${detector}: `) ? message.slice(detector.length + 2) : message).replaceAll(
+    " %",
+    "\u00a0%",
+  );
 
 function entry(alarm) {
   const { detector, kind, line } = alarm;
@@ -52,7 +68,12 @@ function entry(alarm) {
     { "data-key": `${detector} ${kind} ${line}` },
     h(
       "div.grows",
-      h("div.bar", badge(severity), h("strong", owner(alarm), ` · ${subject(alarm)}`), h("span.quiet", clock(posix(alarm.time)))),
+      h(
+        "div.bar",
+        badge(severity),
+        h("strong", owner(alarm), ` · ${subject(alarm)}`),
+        h("span.quiet", clock(posix(alarm.time))),
+      ),
       h("p", sentence(alarm)),
     ),
     h(
@@ -61,14 +82,18 @@ function entry(alarm) {
         ? h("span.quiet", "✓ acknowledged")
         : h("button.command.primary", { onclick: acknowledge }, "Acknowledge"),
       detector && holdMenu(detector, "Hold"),
-      detector && (line || kind === "gain-drift") && rebaseButton(detector, kind === "gain-drift" ? undefined : line),
+      detector &&
+        (line || kind === "gain-drift") &&
+        rebaseButton(detector, kind === "gain-drift" ? undefined : line),
     ),
   );
 }
 
 export function alarmList(alarms, most) {
   if (!alarms.length) return null;
-  const more = alarms.length > most && h("li", h("a", { href: "#/alarms" }, `and ${fixed(alarms.length - most)} more`));
+  const more =
+    alarms.length > most &&
+    h("li", h("a", { href: "#/alarms" }, `and ${fixed(alarms.length - most)} more`));
   return h("ul.alarms", alarms.slice(0, most).map(entry), more);
 }
 
@@ -79,25 +104,34 @@ export function alarmsPage() {
     const { changes } = await get("alarms");
     const change = (alarm) => [
       clock(posix(alarm.time)),
-      alarm.acknowledged && alarm.severity ? "acknowledged" : badge(SEVERITIES[alarm.severity], alarm.severity ? undefined : "cleared"),
+      alarm.acknowledged && alarm.severity
+        ? "acknowledged"
+        : badge(SEVERITIES[alarm.severity], alarm.severity ? undefined : "cleared"),
       owner(alarm),
       subject(alarm),
       h("span.remark", sentence(alarm)),
     ];
     const heads = ["Time", "Change", "Detector", "Kind", "Message"];
-    show(history, changes.length ? table(heads, changes.reverse().map(change)) : h("p.empty", "None so far."));
+    show(
+      history,
+      changes.length ? table(heads, changes.reverse().map(change)) : h("p.empty", "None so far."),
+    );
   }
   const refresh = refresher(load, (text) => show(problem, text), 1);
 
   function update() {
     const alarms = raisedAlarms();
     const held = [...live.detectors.values()].filter((row) => row.held).length;
-    const everyone = (verb, label) => h("button.command", { onclick: () => command(verb, { detector: "*" }) }, label);
+    const everyone = (verb, label) =>
+      h("button.command", { onclick: () => command(verb, { detector: "*" }) }, label);
     show(
       raised,
       h(
         "div.bar",
-        h("h1.grows", alarms.length ? `${counted(alarms.length, "alarm")} raised` : "No alarm is raised"),
+        h(
+          "h1.grows",
+          alarms.length ? `${counted(alarms.length, "alarm")} raised` : "No alarm is raised",
+        ),
         alarms.some((alarm) => !alarm.acknowledged) && everyone("acknowledge", "Acknowledge all"),
         held > 0 && everyone("release", `Release ${counted(held, "held detector")}`),
         holdMenu("*", "Hold all"),
@@ -107,5 +141,8 @@ export function alarmsPage() {
     refresh.follow(alarms.map((alarm) => alarm.time + alarm.acknowledged).join());
   }
 
-  return { element: h("div", raised, h("section", h("h2", "Latest changes"), problem, history)), update };
+  return {
+    element: h("div", raised, h("section", h("h2", "Latest changes"), problem, history)),
+    update,
+  };
 }

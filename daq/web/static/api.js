@@ -19,7 +19,10 @@ export const get = async (path, query) => answer(await fetch(url(path, query)));
 export async function command(verb, fields, done) {
   const request = { method: "POST", headers: { "Content-Type": "application/json" } };
   try {
-    const response = await fetch(url(`commands/${verb}`), { ...request, body: JSON.stringify(fields) });
+    const response = await fetch(url(`commands/${verb}`), {
+      ...request,
+      body: JSON.stringify(fields),
+    });
     const { data } = await answer(response);
     if (done) toast(done);
     return data;

@@ -32,7 +32,11 @@ export function condition(row) {
 
 /** Smaller is worse. Drift counts in coarse steps, so that noise does not shuffle the rows. */
 export function rank(row) {
-  const { drift_percent: drift = 0, drift_percent_err: error = 0, alarm_percent: limit = 1 } = row.line ?? {};
+  const {
+    drift_percent: drift = 0,
+    drift_percent_err: error = 0,
+    alarm_percent: limit = 1,
+  } = row.line ?? {};
   const steps = Math.min(Math.floor((4 * Math.max(Math.abs(drift) - 2 * error, 0)) / limit), 400);
   const unseen = row.alarms.some((alarm) => !alarm.acknowledged);
   return 1000 * ORDER.indexOf(condition(row)) - 500 * unseen - steps;
@@ -43,7 +47,9 @@ export const badge = (kind, word = kind) =>
 
 /** A value that is struck through once it is no longer current. */
 export const reading = (fresh, ...content) =>
-  fresh ? h("span.reading", content) : h("span.reading.old", { title: "The last known value" }, content);
+  fresh
+    ? h("span.reading", content)
+    : h("span.reading.old", { title: "The last known value" }, content);
 
 export const driftText = (line) =>
   line ? `${measured(line.drift_percent, line.drift_percent_err, true)}\u00a0%` : NONE;
@@ -54,9 +60,15 @@ export const isLost = (row, name) =>
 /** The drift and its error, on a scale that marks the warning and alarm limits. */
 export function gauge(line, fresh) {
   if (!line) return null;
-  const { drift_percent: drift, drift_percent_err: error, warn_percent: warn, alarm_percent: alarm } = line;
+  const {
+    drift_percent: drift,
+    drift_percent_err: error,
+    warn_percent: warn,
+    alarm_percent: alarm,
+  } = line;
   const x = (percent) => (60 + Math.max(-56, Math.min(56, (40 * percent) / alarm))).toFixed(1);
-  const ticks = (limit, half) => [-limit, limit].map((at) => `M${x(at)} ${8 - half}v${2 * half}`).join("");
+  const ticks = (limit, half) =>
+    [-limit, limit].map((at) => `M${x(at)} ${8 - half}v${2 * half}`).join("");
   const label = `warning at ±${significant(warn, 2)} %, alarm at ±${significant(alarm, 2)} %`;
   const beyond = Math.abs(drift) > 1.4 * alarm;
   const mark = beyond ? `m0 0l${-8 * Math.sign(drift)} -5v10z` : "m-4 0l4 -4l4 4l-4 4z";

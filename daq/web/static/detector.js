@@ -33,13 +33,22 @@ export function detectorPage(name) {
     past.update(row, detail);
   }
 
-  const element = h("div", top, problem, h("div.columns", h("div", spectrum.element, lines), past.element));
+  const element = h(
+    "div",
+    top,
+    problem,
+    h("div.columns", h("div", spectrum.element, lines), past.element),
+  );
   return { element, update, close: () => [spectrum, past].forEach((panel) => panel.close()) };
 }
 
 function heading(row, detail) {
   const button = (verb, label, done) =>
-    h("button.command", { onclick: () => command(verb, { detector: row.name }, done), "data-key": verb }, label);
+    h(
+      "button.command",
+      { onclick: () => command(verb, { detector: row.name }, done), "data-key": verb },
+      label,
+    );
   const device = [detail?.model, detail?.serial_number, row.reason].filter(Boolean).join(" · ");
   const result = detail?.result ?? {};
   const figure = (label, value, text) =>
@@ -50,15 +59,23 @@ function heading(row, detail) {
     h(
       "dl.figures.grows",
       figure("Rate", row.rate_cps, `${significant(row.rate_cps, 4)} cps`),
-      figure(result.times_estimated ? "Dead time (estimate)" : "Dead time", row.dead_percent, `${fixed(row.dead_percent, 1)} %`),
+      figure(
+        result.times_estimated ? "Dead time (estimate)" : "Dead time",
+        row.dead_percent,
+        `${fixed(row.dead_percent, 1)} %`,
+      ),
       figure("Temperature", result.temperature_c, `${fixed(result.temperature_c, 1)} °C`),
       figure("High voltage", result.high_voltage_v, `${fixed(result.high_voltage_v)} V`),
-      row.time && h("div", h("dt", "Last result"), h("dd.reading", `${duration(live.now - row.time)} ago`)),
-      row.count && h("div", h("dt", "Counting to a preset"), h("dd", `${duration(row.count.live_s)} live`)),
+      row.time &&
+        h("div", h("dt", "Last result"), h("dd.reading", `${duration(live.now - row.time)} ago`)),
+      row.count &&
+        h("div", h("dt", "Counting to a preset"), h("dd", `${duration(row.count.live_s)} live`)),
     ),
     h(
       "div.bar",
-      row.state === "paused" ? button("resume", "Resume") : button("pause", "Pause", "Paused: counts are left out until you resume."),
+      row.state === "paused"
+        ? button("resume", "Resume")
+        : button("pause", "Pause", "Paused: counts are left out until you resume."),
       button("clear", "Clear window", "The window starts afresh. Stored counts are kept."),
       row.held ? button("release", "Release alarms") : holdMenu(row.name),
       rebaseButton(row.name),
@@ -85,6 +102,8 @@ function lineTable(row, { followed, lines, zero_channel: zero }) {
   return h(
     "section",
     h("h2", "Followed lines"),
-    followed.length ? table(heads, followed.map(cells)) : h("p.empty", "None yet: the strongest clean peaks will be adopted."),
+    followed.length
+      ? table(heads, followed.map(cells))
+      : h("p.empty", "None yet: the strongest clean peaks will be adopted."),
   );
 }

@@ -3,8 +3,7 @@
 const SVG_TAGS = new Set(["svg", "path", "text"]);
 const EVENTS = ["onclick", "onchange", "oninput", "onsubmit"];
 
-const present = (children) =>
-  children.flat(Infinity).filter((child) => child || child === 0);
+const present = (children) => children.flat(Infinity).filter((child) => child || child === 0);
 
 /** h("td.number", {title: "…"}, children…); the attributes may be left out. */
 export function h(selector, ...rest) {
@@ -16,7 +15,8 @@ export function h(selector, ...rest) {
   const attributes = rest[0]?.constructor === Object ? rest.shift() : {};
   for (const [name, value] of Object.entries(attributes)) {
     if (EVENTS.includes(name)) element[name] = value;
-    else if (value !== false && value != null) element.setAttribute(name, value === true ? "" : value);
+    else if (value !== false && value != null)
+      element.setAttribute(name, value === true ? "" : value);
   }
   element.append(...present(rest));
   return element;
@@ -24,7 +24,9 @@ export function h(selector, ...rest) {
 
 /** Make `parent` hold `children`, keeping what is there already: focus and clicks survive. */
 export function show(parent, ...children) {
-  const wanted = present(children).map((child) => (child instanceof Node ? child : new Text(child)));
+  const wanted = present(children).map((child) =>
+    child instanceof Node ? child : new Text(child),
+  );
   const existing = [...parent.childNodes];
   wanted.forEach((node, index) => {
     const old = existing[index];
@@ -36,7 +38,8 @@ export function show(parent, ...children) {
   for (const extra of existing.slice(wanted.length)) extra.remove();
 }
 
-const alike = (old, node) => old.nodeName === node.nodeName && old.dataset?.key === node.dataset?.key;
+const alike = (old, node) =>
+  old.nodeName === node.nodeName && old.dataset?.key === node.dataset?.key;
 
 function patch(old, node) {
   for (const name of old.getAttributeNames()) {
@@ -65,9 +68,14 @@ export function menu(label, ...items) {
 
 /** `heads` that end in "#" are of numbers. `rows` are arrays of cells. */
 export function table(heads, rows) {
-  const cell = (tag, index, content) => h(heads[index].endsWith("#") ? `${tag}.number` : tag, content);
+  const cell = (tag, index, content) =>
+    h(heads[index].endsWith("#") ? `${tag}.number` : tag, content);
   const head = heads.map((text, index) => cell("th", index, text.replace(/#$/, "")));
-  const row = (cells) => h("tr", cells.map((content, index) => cell("td", index, content)));
+  const row = (cells) =>
+    h(
+      "tr",
+      cells.map((content, index) => cell("td", index, content)),
+    );
   return h("div.scrolls", h("table", h("thead", h("tr", head)), h("tbody", rows.map(row))));
 }
 

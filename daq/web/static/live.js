@@ -4,7 +4,13 @@ const SILENCE_MS = 5000;
 const RETRY_MS = 1500;
 
 /** The latest frame's fields, with `detectors` gathered from all frames. */
-export const live = { connected: false, lostSince: null, detectors: new Map(), scans: {}, alarms: [] };
+export const live = {
+  connected: false,
+  lostSince: null,
+  detectors: new Map(),
+  scans: {},
+  alarms: [],
+};
 
 export function connect(changed) {
   const address = new URL("api/live", location.href);

@@ -28,13 +28,19 @@ function choosePage(kind, name) {
 const notice = (text) => ({ element: h("p.empty", text), update() {} });
 
 function header(alarms, here) {
-  const link = (hash, ...content) => h("a", { href: `#/${hash}`, "aria-current": hash === here && "page" }, content);
+  const link = (hash, ...content) =>
+    h("a", { href: `#/${hash}`, "aria-current": hash === here && "page" }, content);
   const worst = alarms[0] && SEVERITIES[Math.max(...alarms.map((alarm) => alarm.severity))];
   const scanLink = ([name, scan]) =>
     link(`scan/${name}`, `Scan ${name}`, scan.prompt && badge("warning", "asks"));
   const noBroker = live.connected && live.detectors.size > 0 && !live.broker_connected;
   return [
-    h("a.brand", { href: "#/" }, h("img", { src: "static/icon.svg", alt: "" }), live.station ?? "mca-daq"),
+    h(
+      "a.brand",
+      { href: "#/" },
+      h("img", { src: "static/icon.svg", alt: "" }),
+      live.station ?? "mca-daq",
+    ),
     h(
       "nav",
       link("", "Detectors"),
@@ -44,8 +50,14 @@ function header(alarms, here) {
     h(
       "span.health",
       noBroker && badge("warning", `no broker, ${fixed(live.outbox)} waiting`),
-      live.connected ? h("span.pulse", `● live ${clock(live.now)}`) : badge("offline", "not connected"),
-      h("button", { onclick: nextTheme, title: "Colours: automatic, light or dark" }, `◐ ${theme()}`),
+      live.connected
+        ? h("span.pulse", `● live ${clock(live.now)}`)
+        : badge("offline", "not connected"),
+      h(
+        "button",
+        { onclick: nextTheme, title: "Colours: automatic, light or dark" },
+        `◐ ${theme()}`,
+      ),
     ),
   ];
 }
@@ -58,7 +70,10 @@ function render() {
   show(
     byId("banner"),
     live.lostSince &&
-      h("p", `⊘ No connection to the daemon since ${clock(live.lostSince)}. Nothing here is current. Trying again…`),
+      h(
+        "p",
+        `⊘ No connection to the daemon since ${clock(live.lostSince)}. Nothing here is current. Trying again…`,
+      ),
   );
   document.body.classList.toggle("lost", !live.connected);
   document.body.classList.toggle("read-only", !live.commands);

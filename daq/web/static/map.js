@@ -16,7 +16,8 @@ export function tileMap() {
     rows = latest;
     element.hidden = !rows.length;
     if (names !== (names = rows.map((row) => row.name).join())) {
-      const tile = (row, index) => h("a", { href: `#/detector/${row.name}`, tabindex: -1, "data-index": index });
+      const tile = (row, index) =>
+        h("a", { href: `#/detector/${row.name}`, tabindex: -1, "data-index": index });
       element.replaceChildren(...rows.map(tile));
       element.classList.toggle("dense", rows.length > 300);
     }

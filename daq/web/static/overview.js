@@ -1,7 +1,17 @@
 // All detectors at a glance, worst first: cards for a few, a map and a table for many.
 
 import { alarmList, raisedAlarms } from "./alarms.js";
-import { badge, condition, driftText, gauge, isFresh, isLost, rank, reading, SIGNS } from "./condition.js";
+import {
+  badge,
+  condition,
+  driftText,
+  gauge,
+  isFresh,
+  isLost,
+  rank,
+  reading,
+  SIGNS,
+} from "./condition.js";
 import { h, show, table } from "./dom.js";
 import { counted, duration, fixed, significant } from "./format.js";
 import { live } from "./live.js";
@@ -31,12 +41,34 @@ export function overviewPage() {
     const ranked = all.filter(matches).map((row) => [rank(row), row]);
     const rows = ranked.sort((a, b) => a[0] - b[0]).map(([, row]) => row);
 
-    show(alarms, alarmList(raisedAlarms().filter((alarm) => few || !alarm.detector), MOST_ALARMS));
-    show(filters, h("h1", counted(all.length, "detector")), !few && searchBox(change), tallies(all, change));
+    show(
+      alarms,
+      alarmList(
+        raisedAlarms().filter((alarm) => few || !alarm.detector),
+        MOST_ALARMS,
+      ),
+    );
+    show(
+      filters,
+      h("h1", counted(all.length, "detector")),
+      !few && searchBox(change),
+      tallies(all, change),
+    );
     map.update(few ? [] : all, matches);
     if (!rows.length) show(list, h("p.empty", "No detector matches."));
-    else if (few) show(list, h("div.cards", rows.map((row) => card(row, thumbnail(row)))));
-    else show(list, listing(rows, () => change({ rows: view.rows + 4 * PAGE })));
+    else if (few)
+      show(
+        list,
+        h(
+          "div.cards",
+          rows.map((row) => card(row, thumbnail(row))),
+        ),
+      );
+    else
+      show(
+        list,
+        listing(rows, () => change({ rows: view.rows + 4 * PAGE })),
+      );
   }
 
   return { element: h("div", alarms, filters, map.element, list), update };
@@ -44,7 +76,13 @@ export function overviewPage() {
 
 function searchBox(change) {
   const oninput = (event) => change({ search: event.target.value.trim().toLowerCase() });
-  return h("input", { type: "search", placeholder: "Find a detector", "aria-label": "Find a detector", value: view.search, oninput });
+  return h("input", {
+    type: "search",
+    placeholder: "Find a detector",
+    "aria-label": "Find a detector",
+    value: view.search,
+    oninput,
+  });
 }
 
 function tallies(rows, change) {
@@ -53,15 +91,21 @@ function tallies(rows, change) {
   const tally = (kind) =>
     h(
       "button.tally",
-      { "aria-pressed": String(view.only === kind), onclick: () => change({ only: view.only === kind ? null : kind }) },
+      {
+        "aria-pressed": String(view.only === kind),
+        onclick: () => change({ only: view.only === kind ? null : kind }),
+      },
       badge(kind, `${fixed(counts[kind] ?? 0)} ${kind}`),
     );
-  return Object.keys(SIGNS).filter((kind) => counts[kind] || kind === view.only).map(tally);
+  return Object.keys(SIGNS)
+    .filter((kind) => counts[kind] || kind === view.only)
+    .map(tally);
 }
 
 function remark(row) {
   if (row.state === "offline") return row.reason;
-  const name = (alarm) => [alarm.kind, alarm.line, alarm.acknowledged && "(acknowledged)"].filter(Boolean).join(" ");
+  const name = (alarm) =>
+    [alarm.kind, alarm.line, alarm.acknowledged && "(acknowledged)"].filter(Boolean).join(" ");
   const late = row.time && !isFresh(row) && `last result ${duration(live.now - row.time)} ago`;
   return [...row.alarms.map(name), late, row.held && "alarms held"].filter(Boolean).join(", ");
 }
@@ -69,7 +113,8 @@ function remark(row) {
 const driftIsFresh = (row) => isFresh(row) && !isLost(row, row.line?.name);
 
 function card(row, pictures) {
-  const figure = (label, fresh, value) => h("div", h("dt", label), h("dd", reading(fresh || !row.time, value)));
+  const figure = (label, fresh, value) =>
+    h("div", h("dt", label), h("dd", reading(fresh || !row.time, value)));
   return h(
     `a.card.${condition(row)}`,
     { href: `#/detector/${row.name}`, "data-key": row.name },
@@ -97,11 +142,24 @@ function listing(rows, more) {
     reading(isFresh(row) || !row.time, fixed(row.dead_percent, 1)),
     h("span.remark", remark(row)),
   ];
-  const heads = ["Detector", "State", "Drift#", "Against limits", "Line", "Rate (cps)#", "Dead (%)#", "Remarks"];
+  const heads = [
+    "Detector",
+    "State",
+    "Drift#",
+    "Against limits",
+    "Line",
+    "Rate (cps)#",
+    "Dead (%)#",
+    "Remarks",
+  ];
   return h(
     "section.listing",
     table(heads, rows.slice(0, view.rows).map(cells)),
     rows.length > view.rows &&
-      h("p.bar.quiet", `The worst ${view.rows} of ${fixed(rows.length)}.`, h("button", { onclick: more }, "Show more")),
+      h(
+        "p.bar.quiet",
+        `The worst ${view.rows} of ${fixed(rows.length)}.`,
+        h("button", { onclick: more }, "Show more"),
+      ),
   );
 }

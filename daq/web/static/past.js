@@ -7,7 +7,14 @@ import { plot, xRangeOf } from "./plot.js";
 import { trendsFigure } from "./trends.js";
 import { waterfallFigure } from "./waterfall.js";
 
-const SPANS = [[300, "5 min"], [3600, "1 h"], [86400, "1 d"], [604800, "1 wk"], [2592000, "30 d"], [31622400, "1 yr"]];
+const SPANS = [
+  [300, "5 min"],
+  [3600, "1 h"],
+  [86400, "1 d"],
+  [604800, "1 wk"],
+  [2592000, "30 d"],
+  [31622400, "1 yr"],
+];
 const POINTS = 500;
 const ROWS = 100;
 
@@ -21,12 +28,21 @@ export function pastPanel(name, scale) {
   const period = () => (zoom ? { since: zoom[0], until: zoom[1] } : { span_s: view.spanS });
   const line = () => (detail.followed.includes(chosen) ? chosen : detail.followed[0]);
 
-  const trends = plot("trends", () => history && trendsFigure(history, line(), detail.zero_channel, view.asDrift), (event) => {
-    const range = xRangeOf(event);
-    // Plotly's times are local and have no zone, and those at midnight have no clock.
-    const iso = (text) => new Date(text.includes(" ") ? text.replace(" ", "T").replace(/T(\d\d)$/, "T$1:00") : `${text}T00:00`).toISOString();
-    if (range !== undefined) change(() => (zoom = range && range.map(iso)));
-  });
+  const trends = plot(
+    "trends",
+    () => history && trendsFigure(history, line(), detail.zero_channel, view.asDrift),
+    (event) => {
+      const range = xRangeOf(event);
+      // Plotly's times are local and have no zone, and those at midnight have no clock.
+      const iso = (text) =>
+        new Date(
+          text.includes(" ")
+            ? text.replace(" ", "T").replace(/T(\d\d)$/, "T$1:00")
+            : `${text}T00:00`,
+        ).toISOString();
+      if (range !== undefined) change(() => (zoom = range && range.map(iso)));
+    },
+  );
   const waterfall = plot("waterfall", () => rows && scale.channels && waterfallFigure(rows, scale));
 
   async function loadTrends() {
@@ -34,7 +50,8 @@ export function pastPanel(name, scale) {
     // A gap is stored only when it ends.
     const { state, time } = live.detectors.get(name) ?? {};
     const start = time ?? history.rates.time.at(-1) ?? history.since;
-    if (state !== "acquiring" && start < history.until) history.gaps.push({ start, end: history.until, reason: state ?? "" });
+    if (state !== "acquiring" && start < history.until)
+      history.gaps.push({ start, end: history.until, reason: state ?? "" });
     await trends.draw();
   }
 
@@ -56,15 +73,38 @@ export function pastPanel(name, scale) {
 
   function render() {
     const option = (each) => h("option", { value: each, selected: each === line() }, each);
-    const file = ([table, label]) => h("a", { href: url(`${path}/${table}.csv`, period()), download: true }, label);
-    const tables = [["history", "Lines (CSV)"], ["rates", "Rates (CSV)"], ["events", "Alarms and gaps (CSV)"]];
+    const file = ([table, label]) =>
+      h("a", { href: url(`${path}/${table}.csv`, period()), download: true }, label);
+    const tables = [
+      ["history", "Lines (CSV)"],
+      ["rates", "Rates (CSV)"],
+      ["events", "Alarms and gaps (CSV)"],
+    ];
     show(
       bar,
       h("h2.grows", "Trends"),
-      choice("Period", SPANS, zoom ? null : view.spanS, (spanS) => change(() => ([view.spanS, zoom] = [spanS, null]))),
-      line() && choice("Position as", [[true, "%"], [false, "ch"]], view.asDrift, (value) => change(() => (view.asDrift = value))),
+      choice("Period", SPANS, zoom ? null : view.spanS, (spanS) =>
+        change(() => ([view.spanS, zoom] = [spanS, null])),
+      ),
+      line() &&
+        choice(
+          "Position as",
+          [
+            [true, "%"],
+            [false, "ch"],
+          ],
+          view.asDrift,
+          (value) => change(() => (view.asDrift = value)),
+        ),
       detail.followed.length > 1 &&
-        h("select", { "aria-label": "Line", onchange: (event) => change(() => (chosen = event.target.value)) }, detail.followed.map(option)),
+        h(
+          "select",
+          {
+            "aria-label": "Line",
+            onchange: (event) => change(() => (chosen = event.target.value)),
+          },
+          detail.followed.map(option),
+        ),
       menu("Download", tables.map(file)),
     );
   }
@@ -74,7 +114,8 @@ export function pastPanel(name, scale) {
     view.spanS ??= (SPANS.find(([spanS]) => spanS >= 30 * row.interval_s) ?? SPANS.at(-1))[0];
     chosen ??= row.line?.name;
     render();
-    const step = (parts) => (zoom ? "zoomed" : Math.floor(live.now / Math.max(view.spanS / parts, 2)));
+    const step = (parts) =>
+      zoom ? "zoomed" : Math.floor(live.now / Math.max(view.spanS / parts, 2));
     freshTrends.follow(`${step(POINTS)} ${line()}`);
     freshWaterfall.follow(step(ROWS));
   }
@@ -82,7 +123,21 @@ export function pastPanel(name, scale) {
   const element = h(
     "div",
     h("section", bar, problem, trends.element),
-    h("section", h("div.bar", h("h2", "Waterfall"), h("span.quiet", "the trends’ period, the spectrum’s zoom")), waterfallProblem, waterfall.element),
+    h(
+      "section",
+      h(
+        "div.bar",
+        h("h2", "Waterfall"),
+        h("span.quiet", "the trends’ period, the spectrum’s zoom"),
+      ),
+      waterfallProblem,
+      waterfall.element,
+    ),
   );
-  return { element, update, rescale: freshWaterfall.now, close: () => [trends, waterfall].forEach((each) => each.close()) };
+  return {
+    element,
+    update,
+    rescale: freshWaterfall.now,
+    close: () => [trends, waterfall].forEach((each) => each.close()),
+  };
 }

@@ -70,7 +70,14 @@ export function plot(kind, figure, zoomed) {
       ...made.layout,
     };
     const buttons = [["zoom2d", "pan2d", "autoScale2d", "toImage"]];
-    const config = { responsive: true, displaylogo: false, showTips: false, doubleClick: "autosize", modeBarButtons: buttons, toImageButtonOptions: { filename: kind, scale: 2 } };
+    const config = {
+      responsive: true,
+      displaylogo: false,
+      showTips: false,
+      doubleClick: "autosize",
+      modeBarButtons: buttons,
+      toImageButtonOptions: { filename: kind, scale: 2 },
+    };
     await Plotly.react(element, made.traces, layout, config);
     if (zoomed && !listening) element.on("plotly_relayout", zoomed);
     listening = true;

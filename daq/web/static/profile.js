@@ -23,10 +23,16 @@ export function profileFigure({ progress, positions, limits }) {
     .filter((point) => point.response_percent != null)
     .map((point) => ({ ...point, y: point.response_percent, error: point.response_percent_err }));
   // Until the next reference visit, a point is placed by its uncorrected position.
-  const perChannel = final.length ? mean(final.map((p) => p.y / p.position)) : 100 / mean(fitted.map((p) => p.position));
+  const perChannel = final.length
+    ? mean(final.map((p) => p.y / p.position))
+    : 100 / mean(fitted.map((p) => p.position));
   const early = fitted
     .filter((point) => point.response_percent == null)
-    .map((point) => ({ ...point, y: perChannel * point.position, error: perChannel * point.position_err }));
+    .map((point) => ({
+      ...point,
+      y: perChannel * point.position,
+      error: perChannel * point.position_err,
+    }));
 
   const inRange = final.filter((point) => point.in_range).map((point) => point.y);
   const middle = inRange.length ? (Math.min(...inRange) + Math.max(...inRange)) / 2 : 100;
@@ -38,7 +44,11 @@ export function profileFigure({ progress, positions, limits }) {
     layer: "below",
     fillcolor: `${colour("ok")}14`,
     line: { color: colour("ok"), width: 1, dash: "dash" },
-    label: { text: `limit: ${width} % peak to peak`, textposition: "top left", font: { size: 11, color: colour("ok") } },
+    label: {
+      text: `limit: ${width} % peak to peak`,
+      textposition: "top left",
+      font: { size: 11, color: colour("ok") },
+    },
   };
   const heights = [...final, ...early].flatMap(({ y, error }) => [y - error, y + error]);
   heights.push(middle - (width ?? 1) / 2, middle + (width ?? 1) / 2);
@@ -49,9 +59,24 @@ export function profileFigure({ progress, positions, limits }) {
   const quantity = progress.quantity[0].toUpperCase() + progress.quantity.slice(1);
   return {
     traces: [
-      markers("response", final.filter((point) => point.in_range), "circle", "data"),
-      markers("outside the range", final.filter((point) => !point.in_range), "square-open", "quiet"),
-      markers("provisional", early.filter((point) => progress.state !== "done" || !point.problem), "circle-open", "data"),
+      markers(
+        "response",
+        final.filter((point) => point.in_range),
+        "circle",
+        "data",
+      ),
+      markers(
+        "outside the range",
+        final.filter((point) => !point.in_range),
+        "square-open",
+        "quiet",
+      ),
+      markers(
+        "provisional",
+        early.filter((point) => progress.state !== "done" || !point.problem),
+        "circle-open",
+        "data",
+      ),
     ].filter((trace) => trace.x.length),
     layout: {
       uirevision: progress.run + progress.sample,

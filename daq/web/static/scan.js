@@ -9,7 +9,15 @@ import { plot } from "./plot.js";
 import { profileFigure } from "./profile.js";
 
 const RUNNING = ["starting", "scanning", "waiting"];
-const LOOKS = { pass: "ok", marginal: "warning", fail: "alarm", done: "ok", failed: "alarm", waiting: "warning", aborted: "paused" };
+const LOOKS = {
+  pass: "ok",
+  marginal: "warning",
+  fail: "alarm",
+  done: "ok",
+  failed: "alarm",
+  waiting: "warning",
+  aborted: "paused",
+};
 
 export function scanPage(scan) {
   const [top, title, results, problem] = [h("div"), h("h2"), h("div"), h("p.problem")];
@@ -20,7 +28,11 @@ export function scanPage(scan) {
     const asked = data?.progress.prompt?.id;
     data = await get(`scans/${scan}`);
     const { progress } = data;
-    show(top, heading(progress), h("section", RUNNING.includes(progress.state) ? running(progress) : startForm(progress)));
+    show(
+      top,
+      heading(progress),
+      h("section", RUNNING.includes(progress.state) ? running(progress) : startForm(progress)),
+    );
     // A barcode reader can then type the ID and press Enter.
     if (progress.prompt?.id !== asked) top.querySelector(".prompt :is(input, button)")?.focus();
     show(title, "Response", progress.sample && [" of ", h("bdi", progress.sample)]);
@@ -34,7 +46,11 @@ export function scanPage(scan) {
     refresh.follow(state === "idle" ? state : `${state} ${time} ${prompt?.id}`);
   }
 
-  return { element: h("div", top, problem, h("section", title, chart.element), results), update, close: chart.close };
+  return {
+    element: h("div", top, problem, h("section", title, chart.element), results),
+    update,
+    close: chart.close,
+  };
 }
 
 const heading = ({ scan, state, detector }) =>
@@ -52,7 +68,11 @@ const submitted = (act) => (event) => {
 
 function startForm({ scan, error }) {
   const start = (form) => {
-    const samples = form.get("samples").split("\n").map((id) => id.trim()).filter(Boolean);
+    const samples = form
+      .get("samples")
+      .split("\n")
+      .map((id) => id.trim())
+      .filter(Boolean);
     command("scan-start", { scan, samples, repeat: Number(form.get("repeat")) });
   };
   return [
@@ -60,8 +80,20 @@ function startForm({ scan, error }) {
     h(
       "form.bar.command.start",
       { onsubmit: submitted(start), "data-key": "start" },
-      h("label.grows", "Sample IDs, one a line", h("textarea", { name: "samples", rows: 2, placeholder: "With none, you are asked for each" })),
-      h("label", "Scans of each", h("input", { name: "repeat", type: "number", min: 1, value: 1, required: true })),
+      h(
+        "label.grows",
+        "Sample IDs, one a line",
+        h("textarea", {
+          name: "samples",
+          rows: 2,
+          placeholder: "With none, you are asked for each",
+        }),
+      ),
+      h(
+        "label",
+        "Scans of each",
+        h("input", { name: "repeat", type: "number", min: 1, value: 1, required: true }),
+      ),
       h("button.primary", "Start scan"),
     ),
   ];
@@ -74,14 +106,29 @@ function promptForm(scan, { id, text, wants }) {
     "form.bar.prompt",
     { onsubmit: submitted((form) => answer(form.get("sample") ?? "")), "data-key": id },
     h("strong.grows", { role: "alert" }, text),
-    forSample && h("input.command", { name: "sample", "aria-label": "Sample ID", required: true, maxlength: 200, autocomplete: "off" }),
+    forSample &&
+      h("input.command", {
+        name: "sample",
+        "aria-label": "Sample ID",
+        required: true,
+        maxlength: 200,
+        autocomplete: "off",
+      }),
     h("button.command.primary", "Continue"),
-    forSample && h("button.command", { type: "button", onclick: () => answer("") }, "End the batch"),
+    forSample &&
+      h("button.command", { type: "button", onclick: () => answer("") }, "End the batch"),
   );
 }
 
 function running(progress) {
-  const { scan, sample, prompt, visits_done: done, visits_total: total, scans_total: scans } = progress;
+  const {
+    scan,
+    sample,
+    prompt,
+    visits_done: done,
+    visits_total: total,
+    scans_total: scans,
+  } = progress;
   const facts = [
     total > 0 && `${done} of ${total} visits`,
     scans > 1 && `scan ${Math.min(progress.scans_done + 1, scans)} of ${scans}`,
@@ -102,19 +149,37 @@ function running(progress) {
 
 function resultTable(scan, { results, progress, batch }) {
   if (!results.length) return null;
-  const link = (name, label, sample) => h("a", { href: url(`scans/${scan}/${name}`, { sample }), target: "_blank" }, label);
+  const link = (name, label, sample) =>
+    h("a", { href: url(`scans/${scan}/${name}`, { sample }), target: "_blank" }, label);
   const latest = new Map(results.map((row) => [row.sample, row]));
   const files = ({ sample }) =>
-    h("span.links", link("report.pdf", "Report", sample), link("report.png", "PNG", sample), link("points.csv", "CSV", sample), link("result.json", "JSON", sample));
+    h(
+      "span.links",
+      link("report.pdf", "Report", sample),
+      link("report.png", "PNG", sample),
+      link("points.csv", "CSV", sample),
+      link("result.json", "JSON", sample),
+    );
   const cells = (row) => [
     h("bdi.remark", row.sample),
     badge(LOOKS[row.verdict], row.verdict),
     latest.get(row.sample) === row && files(row),
-    ...["peak_to_peak_percent", "rms_percent", "slope_percent_per_unit"].map((key) => measured(row[key], row[`${key}_err`])),
+    ...["peak_to_peak_percent", "rms_percent", "slope_percent_per_unit"].map((key) =>
+      measured(row[key], row[`${key}_err`]),
+    ),
     clock(posix(row.time)),
     h("span.remark", row.reasons.join("; ")),
   ];
-  const heads = ["Sample", "Verdict", "Files", "Peak to peak (%)#", "RMS (%)#", `Slope (%/${progress.unit})#`, "Time#", "Reasons"];
+  const heads = [
+    "Sample",
+    "Verdict",
+    "Files",
+    "Peak to peak (%)#",
+    "RMS (%)#",
+    `Slope (%/${progress.unit})#`,
+    "Time#",
+    "Reasons",
+  ];
   const tally = Object.entries(progress.verdicts).filter(([, count]) => count);
   return h(
     "section",
@@ -122,7 +187,9 @@ function resultTable(scan, { results, progress, batch }) {
       "div.bar",
       h("h2.grows", "Results"),
       tally.map(([verdict, count]) => badge(LOOKS[verdict], `${count} ${verdict}`)),
-      batch && !RUNNING.includes(progress.state) && h("span.links", link("summary.pdf", "Batch summary"), link("summary.csv", "CSV")),
+      batch &&
+        !RUNNING.includes(progress.state) &&
+        h("span.links", link("summary.pdf", "Batch summary"), link("summary.csv", "CSV")),
     ),
     table(heads, [...results].reverse().map(cells)),
   );

@@ -21,19 +21,28 @@ const LABEL_PX = 15;
 const view = { log: true, fits: true, markov: false };
 
 export function spectrumPanel(name, rescaled) {
-  const [bar, caption, peaks, problem] = [h("div.bar"), h("p.quiet"), h("div.peaks"), h("p.problem")];
+  const [bar, caption, peaks, problem] = [
+    h("div.bar"),
+    h("p.quiet"),
+    h("div.peaks"),
+    h("p.problem"),
+  ];
   const scale = sharedScale();
   const path = `detectors/${name}/spectrum`;
   let [source, data, row, detail, yRange] = ["window", null, null, null, null];
 
-  const chart = plot("spectrum", () => data && figure(data, scale, yRange, chart.element.clientWidth), (zoom) => {
-    const x = xRangeOf(zoom);
-    if (x !== undefined) scale.zoom = x && x.map(scale.channel);
-    if (scale.zoom && scale.zoom[1] - scale.zoom[0] < 2) scale.zoom = null;
-    if (zoom["yaxis.autorange"]) yRange = null;
-    else if ("yaxis.range[0]" in zoom) yRange = [zoom["yaxis.range[0]"], zoom["yaxis.range[1]"]];
-    if (x !== undefined || zoom["yaxis.autorange"]) redraw();
-  });
+  const chart = plot(
+    "spectrum",
+    () => data && figure(data, scale, yRange, chart.element.clientWidth),
+    (zoom) => {
+      const x = xRangeOf(zoom);
+      if (x !== undefined) scale.zoom = x && x.map(scale.channel);
+      if (scale.zoom && scale.zoom[1] - scale.zoom[0] < 2) scale.zoom = null;
+      if (zoom["yaxis.autorange"]) yRange = null;
+      else if ("yaxis.range[0]" in zoom) yRange = [zoom["yaxis.range[0]"], zoom["yaxis.range[1]"]];
+      if (x !== undefined || zoom["yaxis.autorange"]) redraw();
+    },
+  );
 
   async function load() {
     data = await get(path, { ...SOURCES[source][1], fits: true, markov: view.markov });
@@ -67,12 +76,38 @@ export function spectrumPanel(name, rescaled) {
       if (key === "log") yRange = null;
       then();
     };
-    const file = (format) => h("a", { href: url(path, { ...SOURCES[source][1], format }), download: true }, format.toUpperCase());
+    const file = (format) =>
+      h(
+        "a",
+        { href: url(path, { ...SOURCES[source][1], format }), download: true },
+        format.toUpperCase(),
+      );
     return [
       h("h2.grows", "Spectrum"),
-      h("select", { "aria-label": "Counts to show", onchange }, Object.entries(SOURCES).map(option)),
-      choice("Vertical scale", [[true, "Log"], [false, "Linear"]], view.log, set(view, "log", redraw)),
-      scale.calibration && choice("Unit", [[true, "keV"], [false, "Channels"]], scale.wantsKev, set(scale, "wantsKev", redraw)),
+      h(
+        "select",
+        { "aria-label": "Counts to show", onchange },
+        Object.entries(SOURCES).map(option),
+      ),
+      choice(
+        "Vertical scale",
+        [
+          [true, "Log"],
+          [false, "Linear"],
+        ],
+        view.log,
+        set(view, "log", redraw),
+      ),
+      scale.calibration &&
+        choice(
+          "Unit",
+          [
+            [true, "keV"],
+            [false, "Channels"],
+          ],
+          scale.wantsKev,
+          set(scale, "wantsKev", redraw),
+        ),
       toggle("Fits", view.fits, set(view, "fits", redraw)),
       toggle("Markov", view.markov, set(view, "markov", refresh.now)),
       data && menu("Download", ["spe", "n42", "csv"].map(file)),
@@ -89,14 +124,17 @@ export function spectrumPanel(name, rescaled) {
       caption,
       old && h("strong", `Not current: as of ${clock(posix(data.time))}. `),
       `${fixed(total)} counts in ${duration(data.live_s)} live, since ${clock(posix(data.start))}. `,
-      scale.zoom || yRange ? h("button", { onclick: () => zoomTo(null) }, "Reset zoom") : "Drag to zoom, or pick a peak.",
+      scale.zoom || yRange
+        ? h("button", { onclick: () => zoomTo(null) }, "Reset zoom")
+        : "Drag to zoom, or pick a peak.",
     );
     show(peaks, peakTable(data, detail, zoomTo));
   }
 
   function update(latestRow, latestDetail) {
     [row, detail] = [latestRow, latestDetail];
-    if (row.time) refresh.follow(source === "window" ? row.time : Math.floor(row.time / SUM_EVERY_S));
+    if (row.time)
+      refresh.follow(source === "window" ? row.time : Math.floor(row.time / SUM_EVERY_S));
     render();
   }
 
@@ -118,7 +156,11 @@ function peakTable({ peaks, calibration }, detail, zoomTo) {
     const position = measured(peak.position, peak.position_err);
     return [
       ...(calibration
-        ? [pick(measured(peak.energy_kev, kev(peak.position_err))), position, measured(peak.fwhm_kev, kev(peak.fwhm_err))]
+        ? [
+            pick(measured(peak.energy_kev, kev(peak.position_err))),
+            position,
+            measured(peak.fwhm_kev, kev(peak.fwhm_err)),
+          ]
         : [pick(position), measured(peak.fwhm, peak.fwhm_err)]),
       measured(peak.area, peak.area_err),
       significant(peak.significance, 2),
@@ -126,10 +168,15 @@ function peakTable({ peaks, calibration }, detail, zoomTo) {
       [lineAt(peak, detail), !peak.reliable && "▲ unreliable"].filter(Boolean).join(" "),
     ];
   }
-  const places = calibration ? ["Energy (keV)#", "Position (ch)#", "FWHM (keV)#"] : ["Position (ch)#", "FWHM (ch)#"];
+  const places = calibration
+    ? ["Energy (keV)#", "Position (ch)#", "FWHM (keV)#"]
+    : ["Position (ch)#", "FWHM (ch)#"];
   return [
     table([...places, "Net area#", "Signif. (σ)#", "χ²/ndf#", "Line"], peaks.map(cells)),
-    h("small.quiet", `${counted(peaks.length, "peak")}. Errors are 1 σ of the fit${calibration ? ", without the calibration’s" : ""}.`),
+    h(
+      "small.quiet",
+      `${counted(peaks.length, "peak")}. Errors are 1 σ of the fit${calibration ? ", without the calibration’s" : ""}.`,
+    ),
   ];
 }
 
@@ -141,11 +188,27 @@ function labels({ peaks, counts }, scale, widthPx) {
   const placed = [];
   for (const peak of [...peaks].sort((a, b) => b.significance - a.significance)) {
     const x = scale.x(peak.position);
-    const crowded = placed.some((other) => (Math.abs(other.x - x) / (high - low)) * widthPx < LABEL_PX);
+    const crowded = placed.some(
+      (other) => (Math.abs(other.x - x) / (high - low)) * widthPx < LABEL_PX,
+    );
     if (x < low || x > high || crowded) continue;
-    const top = highest(counts.slice(Math.max(Math.floor(peak.position - peak.fwhm / 4), 0), peak.position + peak.fwhm / 4 + 2));
+    const top = highest(
+      counts.slice(
+        Math.max(Math.floor(peak.position - peak.fwhm / 4), 0),
+        peak.position + peak.fwhm / 4 + 2,
+      ),
+    );
     const text = fixed(x, peak.fwhm < 0.01 * peak.position ? 1 : 0) + (peak.reliable ? "" : "?");
-    placed.push({ x, y: view.log ? Math.log10(top) : top, text, textangle: -90, yanchor: "bottom", yshift: 3, showarrow: false, font: { size: 11 } });
+    placed.push({
+      x,
+      y: view.log ? Math.log10(top) : top,
+      text,
+      textangle: -90,
+      yanchor: "bottom",
+      yshift: 3,
+      showarrow: false,
+      font: { size: 11 },
+    });
   }
   return placed;
 }
@@ -155,9 +218,14 @@ function figure(data, scale, yRange, widthPx) {
   const [first, last] = scale.zoom ?? [0, x.length];
   const visible = (values) => values.slice(Math.max(Math.floor(first), 0), Math.ceil(last) + 1);
   const top = highest(visible(data.counts));
-  const bottom = Math.max(0.6 * visible(data.counts).reduce((least, count) => Math.min(least, count), top), 0.6);
+  const bottom = Math.max(
+    0.6 * visible(data.counts).reduce((least, count) => Math.min(least, count), top),
+    0.6,
+  );
   const [floor, ceiling] = [Math.log10(bottom), Math.log10(top)];
-  const fitted = view.log ? [floor, ceiling + 0.17 * Math.max(ceiling - floor, 0.5)] : [0, 1.18 * top];
+  const fitted = view.log
+    ? [floor, ceiling + 0.17 * Math.max(ceiling - floor, 0.5)]
+    : [0, 1.18 * top];
 
   const traces = [
     curve(x, view.log ? data.counts.map((count) => count || 0.01) : data.counts, "data", {
@@ -172,8 +240,18 @@ function figure(data, scale, yRange, widthPx) {
     const along = (pick) => data.fits.flatMap((fit) => [...pick(fit), null]);
     const at = along((fit) => fit.model.map((_, index) => x[fit.first + index]));
     traces.push(
-      curve(at, along((fit) => fit.model), "fit", { name: "fit", showlegend: true, line: { shape: "spline", width: 1.6 } }),
-      curve(at, along((fit) => fit.background), "quiet", { name: "background", showlegend: true, line: { dash: "dot" } }),
+      curve(
+        at,
+        along((fit) => fit.model),
+        "fit",
+        { name: "fit", showlegend: true, line: { shape: "spline", width: 1.6 } },
+      ),
+      curve(
+        at,
+        along((fit) => fit.background),
+        "quiet",
+        { name: "background", showlegend: true, line: { dash: "dot" } },
+      ),
     );
   }
   const markov = view.markov && data.log_invariant;
@@ -181,7 +259,12 @@ function figure(data, scale, yRange, widthPx) {
     uirevision: "kept",
     hovermode: "x",
     showlegend: true,
-    xaxis: axis(scale.title(), { range: scale.range(), uirevision: String(scale.range()), exponentformat: "none", anchor: markov ? "y2" : "y" }),
+    xaxis: axis(scale.title(), {
+      range: scale.range(),
+      uirevision: String(scale.range()),
+      exponentformat: "none",
+      anchor: markov ? "y2" : "y",
+    }),
     yaxis: axis("Counts per channel", {
       type: view.log ? "log" : "linear",
       exponentformat: view.log ? "power" : "SI",
@@ -193,7 +276,13 @@ function figure(data, scale, yRange, widthPx) {
     annotations: view.fits ? labels(data, scale, widthPx) : [],
   };
   if (markov) {
-    traces.push(curve(visible(x), visible(markov), "markov", { name: "Markov ln u", showlegend: true, yaxis: "y2" }));
+    traces.push(
+      curve(visible(x), visible(markov), "markov", {
+        name: "Markov ln u",
+        showlegend: true,
+        yaxis: "y2",
+      }),
+    );
     layout.yaxis2 = axis("ln u", { domain: [0, 0.26], fixedrange: true, exponentformat: "none" });
   }
   return { traces, layout };

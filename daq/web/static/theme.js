@@ -15,7 +15,8 @@ let stored = storage.theme ?? "auto";
 
 export const theme = () => stored;
 
-export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+export const colour = (name) =>
+  getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 
 export function nextTheme() {
   storage.theme = stored = THEMES[(THEMES.indexOf(stored) + 1) % THEMES.length];

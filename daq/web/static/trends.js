@@ -10,7 +10,8 @@ function runs(times, values, gaps) {
   let previous = null;
   times.forEach((time, index) => {
     if (values[index] == null) return;
-    const spans = (gap) => Math.min(gap.end, time) - Math.max(gap.start, previous) > (time - previous) / 3;
+    const spans = (gap) =>
+      Math.min(gap.end, time) - Math.max(gap.start, previous) > (time - previous) / 3;
     if (previous === null || gaps.some(spans)) all.push([]);
     all.at(-1).push(index);
     previous = time;
@@ -25,9 +26,19 @@ function series({ times, values, errors, title, tint }, yaxis, gaps) {
   const traces = [];
   if (errors) {
     const around = (part) => [...part, ...[...part].reverse()];
-    const edge = (part) => around(part).map((index, place) => values[index] + (place < part.length ? 1 : -1) * errors[index]);
+    const edge = (part) =>
+      around(part).map(
+        (index, place) => values[index] + (place < part.length ? 1 : -1) * errors[index],
+      );
     const x = along((part) => around(part).map((index) => stamps[index]));
-    traces.push(curve(x, along(edge), tint, { yaxis, fill: "toself", fillcolor: `${colour(tint)}38`, line: { width: 0 } }));
+    traces.push(
+      curve(x, along(edge), tint, {
+        yaxis,
+        fill: "toself",
+        fillcolor: `${colour(tint)}38`,
+        line: { width: 0 },
+      }),
+    );
   }
   const pick = (column) => along((part) => part.map((index) => column[index]));
   traces.push(
@@ -38,22 +49,42 @@ function series({ times, values, errors, title, tint }, yaxis, gaps) {
       hovertemplate: `%{x|%Y-%m-%d %H:%M:%S}<br>${title}: %{y:.6~g}${errors ? " ± %{customdata:.2~g}" : ""}<extra></extra>`,
     }),
   );
-  const lone = (column) => parts.filter((part) => part.length === 1).map(([index]) => column[index]);
+  const lone = (column) =>
+    parts.filter((part) => part.length === 1).map(([index]) => column[index]);
   const bars = errors && { array: lone(errors), color: colour(tint), thickness: 1, width: 0 };
-  return [...traces, curve(lone(stamps), lone(values), tint, { yaxis, mode: "markers", marker: { size: 4 }, error_y: bars })];
+  return [
+    ...traces,
+    curve(lone(stamps), lone(values), tint, {
+      yaxis,
+      mode: "markers",
+      marker: { size: 4 },
+      error_y: bars,
+    }),
+  ];
 }
 
 function linePanels(line, name, zero, asDrift) {
-  const level = (percent) => (asDrift ? percent : zero + (line.reference - zero) * (1 + percent / 100));
-  const limits = (word, percent, dash) => [-1, 1].map((sign) => ({ y: level(sign * percent), word, dash }));
+  const level = (percent) =>
+    asDrift ? percent : zero + (line.reference - zero) * (1 + percent / 100);
+  const limits = (word, percent, dash) =>
+    [-1, 1].map((sign) => ({ y: level(sign * percent), word, dash }));
   const field = asDrift ? "drift_percent" : "position";
-  const of = (key) => ({ times: line.time, values: line[key], errors: line[`${key}_err`], tint: "data" });
+  const of = (key) => ({
+    times: line.time,
+    values: line[key],
+    errors: line[`${key}_err`],
+    tint: "data",
+  });
   return [
     {
       ...of(field),
       title: `${name} ${asDrift ? "drift (%)" : "position (ch)"}`,
       weight: 2,
-      levels: [{ y: level(0) }, ...limits("warning", line.warn_percent, "dot"), ...limits("alarm", line.alarm_percent, "dash")],
+      levels: [
+        { y: level(0) },
+        ...limits("warning", line.warn_percent, "dot"),
+        ...limits("alarm", line.alarm_percent, "dash"),
+      ],
     },
     { ...of("fwhm"), title: `${name} FWHM (ch)`, levels: [{ y: line.reference_fwhm }] },
   ];
@@ -61,8 +92,24 @@ function linePanels(line, name, zero, asDrift) {
 
 function levelShape({ y, word, dash }, yref) {
   const tint = colour(word ?? "quiet");
-  const label = word && { text: word, textposition: "start", yanchor: "bottom", padding: 1, font: { size: 10, color: tint } };
-  return { type: "line", xref: "paper", x0: 0, x1: 1, yref, y0: y, y1: y, line: { color: tint, width: 1, dash }, label };
+  const label = word && {
+    text: word,
+    textposition: "start",
+    yanchor: "bottom",
+    padding: 1,
+    font: { size: 10, color: tint },
+  };
+  return {
+    type: "line",
+    xref: "paper",
+    x0: 0,
+    x1: 1,
+    yref,
+    y0: y,
+    y1: y,
+    line: { color: tint, width: 1, dash },
+    label,
+  };
 }
 
 function gapShape(gap, { since, until }) {
@@ -80,7 +127,9 @@ function gapShape(gap, { since, until }) {
 
 /** Wide enough for the data and the levels, so that noise is seen against the limits. */
 function range({ values, errors, levels = [] }) {
-  const edges = values.flatMap((value, index) => (value == null ? [] : [-1, 1].map((sign) => value + sign * (errors?.[index] ?? 0))));
+  const edges = values.flatMap((value, index) =>
+    value == null ? [] : [-1, 1].map((sign) => value + sign * (errors?.[index] ?? 0)),
+  );
   const all = [...edges, ...levels.map((level) => level.y)];
   if (!all.length) return [0, 1];
   const [low, high] = [Math.min(...all), Math.max(...all)];
@@ -95,27 +144,61 @@ export function trendsFigure(history, name, zero, asDrift) {
   if (oldest > history.since) history = { ...history, since: oldest };
   const panels = [
     ...(Object.hasOwn(lines, name) ? linePanels(lines[name], name, zero, asDrift) : []),
-    { times: rates.time, values: rates.rate_cps, errors: rates.rate_cps_err, title: "Count rate (cps)", tint: "markov" },
+    {
+      times: rates.time,
+      values: rates.rate_cps,
+      errors: rates.rate_cps_err,
+      title: "Count rate (cps)",
+      tint: "markov",
+    },
   ];
   if (rates.temperature_c.some((value) => value != null)) {
-    panels.push({ times: rates.time, values: rates.temperature_c, title: "Temperature (°C)", tint: "fit" });
+    panels.push({
+      times: rates.time,
+      values: rates.temperature_c,
+      title: "Temperature (°C)",
+      tint: "fit",
+    });
   }
-  const layout = { uirevision: "kept", showlegend: false, annotations: [], shapes: gaps.map((gap) => gapShape(gap, history)) };
+  const layout = {
+    uirevision: "kept",
+    showlegend: false,
+    annotations: [],
+    shapes: gaps.map((gap) => gapShape(gap, history)),
+  };
   const total = panels.reduce((sum, panel) => sum + (panel.weight ?? 1), 0);
   const traces = [];
   let [top, yaxis] = [1, "y"];
   panels.forEach((panel, index) => {
     const bottom = Math.max(top - (panel.weight ?? 1) / total, 0);
     yaxis = index ? `y${index + 1}` : "y";
-    const look = { domain: [bottom, top - (index ? 0.055 : 0)], range: range(panel), fixedrange: true, exponentformat: "none" };
+    const look = {
+      domain: [bottom, top - (index ? 0.055 : 0)],
+      range: range(panel),
+      fixedrange: true,
+      exponentformat: "none",
+    };
     layout[yaxis.replace("y", "yaxis")] = axis("", look);
-    const above = { xref: "paper", yref: "paper", x: 0, y: look.domain[1], xanchor: "left", yanchor: "bottom" };
+    const above = {
+      xref: "paper",
+      yref: "paper",
+      x: 0,
+      y: look.domain[1],
+      xanchor: "left",
+      yanchor: "bottom",
+    };
     layout.annotations.push({ ...above, text: panel.title, showarrow: false, borderpad: 0 });
     layout.shapes.push(...(panel.levels ?? []).map((level) => levelShape(level, yaxis)));
     traces.push(...series(panel, yaxis, gaps));
     top = bottom;
   });
   const period = [history.since, history.until].map(local);
-  layout.xaxis = axis("", { type: "date", range: period, uirevision: String(period), anchor: yaxis, mirror: false });
+  layout.xaxis = axis("", {
+    type: "date",
+    range: period,
+    uirevision: String(period),
+    anchor: yaxis,
+    mirror: false,
+  });
   return { traces, layout };
 }

@@ -12,9 +12,13 @@ const TIME_TICKS = [
 
 export function waterfallFigure({ first, width, rows }, scale) {
   const columns = rows[0]?.rate_cps.length ?? 0;
-  const x = Array.from({ length: columns + 1 }, (_, column) => scale.x(first + column * width - 0.5));
+  const x = Array.from({ length: columns + 1 }, (_, column) =>
+    scale.x(first + column * width - 0.5),
+  );
   const [edges, z] = [rows.slice(0, 1).map((row) => row.start), []];
-  const least = rows.flatMap((row) => row.rate_cps).reduce((low, rate) => (rate > 0 ? Math.min(low, rate) : low), Infinity);
+  const least = rows
+    .flatMap((row) => row.rate_cps)
+    .reduce((low, rate) => (rate > 0 ? Math.min(low, rate) : low), Infinity);
   const floor = Number.isFinite(least) ? least / 2 : 1;
   for (const row of rows) {
     if (row.start - edges.at(-1) > (row.end - row.start) / 2) {
@@ -29,15 +33,36 @@ export function waterfallFigure({ first, width, rows }, scale) {
     ...{ x, y: edges.map(local), z },
     colorscale: "Viridis",
     hoverongaps: false,
-    hovertemplate: "%{y|%Y-%m-%d %H:%M:%S}, %{x:.1f}<br>10<sup>%{z:.2f}</sup> cps a channel<extra></extra>",
-    colorbar: { thickness: 10, outlinewidth: 0, xpad: 4, ypad: 0, title: { text: "log₁₀ cps per channel", side: "right" } },
+    hovertemplate:
+      "%{y|%Y-%m-%d %H:%M:%S}, %{x:.1f}<br>10<sup>%{z:.2f}</sup> cps a channel<extra></extra>",
+    colorbar: {
+      thickness: 10,
+      outlinewidth: 0,
+      xpad: 4,
+      ypad: 0,
+      title: { text: "log₁₀ cps per channel", side: "right" },
+    },
   };
   const still = { fixedrange: true, showgrid: false };
   const layout = {
     margin: { l: 70, r: 12, t: 26, b: 44 },
     xaxis: axis(scale.title(), { ...still, range: scale.range(), exponentformat: "none" }),
-    yaxis: axis("", { ...still, type: "date", tickformatstops: TIME_TICKS, visible: rows.length > 0 }),
-    annotations: rows.length ? [] : [{ text: "Nothing is stored for this period.", xref: "paper", yref: "paper", showarrow: false }],
+    yaxis: axis("", {
+      ...still,
+      type: "date",
+      tickformatstops: TIME_TICKS,
+      visible: rows.length > 0,
+    }),
+    annotations: rows.length
+      ? []
+      : [
+          {
+            text: "Nothing is stored for this period.",
+            xref: "paper",
+            yref: "paper",
+            showarrow: false,
+          },
+        ],
   };
   return { traces: rows.length ? [heatmap] : [], layout };
 }
