@@ -52,7 +52,7 @@ class Mosquitto:
         self._process = None
         self._config = folder / "mosquitto.conf"
         self._config.write_text(
-            f"listener {self.port} 127.0.0.1\nuser root\nlog_dest none\nset_tcp_nodelay true\n"
+            f"listener {self.port} 127.0.0.1\nuser root\nlog_dest none\n"
             f"persistence true\npersistence_location {folder}/\nmax_queued_messages 0\n{settings}\n"
         )
 

@@ -57,7 +57,7 @@ class Link:
                 async with asyncio.timeout(_FAREWELL_S):
                     await self._station.outbox.drain()
             # A clean disconnection sends no will.
-            with contextlib.suppress(TimeoutError, ExceptionGroup):
+            with contextlib.suppress(TimeoutError, aiomqtt.MqttError):
                 async with asyncio.timeout(_FAREWELL_S):
                     await session.publish([messages.station_state("offline")])
         tasks = [self._task, *self._requests]

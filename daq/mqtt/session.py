@@ -2,8 +2,9 @@
 
 import asyncio
 import math
+import socket
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import aiomqtt
 
@@ -24,16 +25,34 @@ class Session:
         self._awaited: set[asyncio.Future[bytes]] = set()
 
     async def publish(self, batch: Sequence[Message]) -> None:
-        """Send all at once, in order, and wait for every acknowledgement.
+        """Send all at once, and wait until the broker has them. Raises MqttError.
 
         It has no time-out: a dead connection ends the session, by way of the keep-alive.
         """
-        send, prefix = self.client.publish, self.prefix
-        async with asyncio.TaskGroup() as group:
-            for each in batch:
-                group.create_task(
-                    send(prefix + each.topic, each.payload, 1, each.retain, timeout=math.inf)
-                )
+        *others, last = batch
+        # A broker acknowledges in order (MQTT 3.1.1, 4.6), so only the last needs waiting for.
+        # aiomqtt cannot send without a task for each message, which doubles the cost.
+        paho = self.client._client
+        for each in others:
+            paho.publish(self.prefix + each.topic, each.payload, 1, each.retain)
+        # One turn later aiomqtt watches the socket, and two turns later it would write.
+        loop = asyncio.get_running_loop()
+        loop.call_soon(loop.call_soon, self._flush)
+        topic = self.prefix + last.topic
+        await self.client.publish(topic, last.payload, 1, last.retain, timeout=math.inf)
+
+    def _flush(self) -> None:
+        """Write the batch in full segments, and take its acknowledgements without delay.
+
+        Mosquitto holds each one back until TCP has confirmed the one before: 40 ms a batch.
+        """
+        paho = self.client._client
+        if isinstance(connection := paho.socket(), socket.socket):
+            with suppress(OSError):
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
+                paho.loop_write()
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     async def subscribe(self, pattern: str, receiver: Receiver) -> None:
         """For the rest of the session. `pattern` is a whole topic filter, with no prefix added."""
