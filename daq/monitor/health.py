@@ -100,7 +100,7 @@ class Health:
             (self.high.alarm, 1, limits.rate_high_alarm_cps),
         ):
             if cps is None:
-                test.restart(False)
+                test.exceeded = False  # the limit may have been taken out since it was saved
                 continue
             band = _RATE_BAND * cps
             value = 1 + sign * (self.rate_cps - cps) / band

@@ -14,7 +14,6 @@ from daq.monitor.setting import (
     counts_near,
     first_fit,
     is_sound,
-    widened,
 )
 from daq.monitor.tally import Tally
 from daq.monitor.track import Track
@@ -189,11 +188,10 @@ class Line:
     def _fit(
         self, tally: Tally, warp: Warp, anchor: float, width: float, due: float, free: bool
     ) -> Peak | None:
-        shape = widened(self.track.shape, width / self.track.shape_width)
         place, width = warp.apply(anchor), warp.gain * width
         if not 0 < place < len(tally.counts) - 1:
             return None
-        peak = fit_line(tally.counts, place, width, shape, fixed_width=not free)
+        peak = fit_line(tally.counts, place, width, self.track.shape, fixed_width=not free)
         if not is_sound(peak) or not 0.4 * width < peak.fwhm < 4 * width:
             return None
         if peak.significance < _WORTH_A_FIT and (self.track.lost_since or self._next_total):
@@ -282,9 +280,7 @@ class Line:
             return
         track.shape_settled, self._for_shape = True, None
         rough = self._fit(tally, warp, track.anchor, track.width, 0.0, free=False)
-        if rough is None or not (
-            best := best_fit(tally, rough, widened(track.shape, track.width / track.shape_width))
-        ):
+        if rough is None or not (best := best_fit(tally, rough, track.shape)):
             return
         peak, track.shape = best
         track.shape_width = track.width = track.recent_width = peak.fwhm / warp.gain

@@ -69,13 +69,17 @@ class Monitor:
 
     def update(self, stretch: Slice, window: Slice, peaks: list[Peak]) -> Assessment:
         """`stretch` holds the counts since the last call; `peaks` are those of `window`."""
-        time, tally = stretch.end, Tally.of(stretch)
+        time = stretch.end
         self._expire_hold(time)
-        if len(tally.counts) != self._state.channels:
-            self._change_channels(len(tally.counts), time)
+        if len(stretch.counts) != self._state.channels:
+            self._change_channels(len(stretch.counts), time)
+        noise = _NOISE_SHARE * len(stretch.counts) if self._roster.lines else 0.0
+        for line in self._roster.lines.values():
+            noise = min(noise, line.track.last.position / 2)
+        tally, above_noise = Tally.above(stretch, int(noise))
         self._energy.note_device(stretch.calibration, self._state.gain.warp)
         if tally.real_s > 0:
-            self._check_health(tally, time)
+            self._check_health(tally, above_noise, time)
         read = []
         if (tally.total or tally.real_s > 0) and not self._state.health.silence.silent:
             read = self._check_lines(tally, window, peaks, time)
@@ -101,13 +105,8 @@ class Monitor:
             offset_err if offset_err < math.inf else None,
         )
 
-    def _check_health(self, tally: Tally, time: float) -> None:
+    def _check_health(self, tally: Tally, above_noise: float, time: float) -> None:
         health, limits, book = self._state.health, self._config.alarms, self._book
-        above_noise = tally.total
-        if self._roster.lines:
-            lowest = min(line.track.last.position for line in self._roster.lines.values())
-            noise = int(min(_NOISE_SHARE * len(tally.counts), lowest / 2))
-            above_noise -= float(tally.counts[:noise].sum())
         health.add(tally, above_noise, time, limits)
 
         if book.would_change("no-counts", None, severity := health.silence_severity(limits)):

@@ -69,7 +69,7 @@ def best_fit(tally: Tally, rough: Peak, old: LineShape) -> tuple[Peak, LineShape
 def _fit_with(tally: Tally, near: Peak, shape: LineShape) -> tuple[Peak, LineShape] | None:
     peak = fit_line(tally.counts, near.position, near.fwhm, shape)
     if is_sound(peak) and peak.fwhm_err > 0 and abs(peak.position - near.position) < near.fwhm:
-        return peak, widened(shape, peak.fwhm / near.fwhm)
+        return peak, shape
     return None
 
 
@@ -86,13 +86,5 @@ def _shape_of(peak: Peak, tally: Tally, plain: bool) -> LineShape:
     above = min(shape.above, max([reach, *(1.5 + distance for distance, _ in neighbours)]))
     # A cubic background can stand in for a shift of the line, at the cost of precision.
     order = 1 + bool(neighbours) if plain else min(shape.background_order, 2)
-    base = LineShape() if plain else shape
+    base = LineShape(resolution=shape.resolution) if plain else shape
     return replace(base, below=below, above=above, background_order=order, neighbours=neighbours)
-
-
-def widened(shape: LineShape, factor: float) -> LineShape:
-    """For a line that has grown wider: its neighbours are no further off for that."""
-    if factor == 1 or not shape.neighbours:
-        return shape
-    neighbours = tuple((distance / factor, width) for distance, width in shape.neighbours)
-    return replace(shape, neighbours=neighbours)

@@ -3,11 +3,25 @@
 from dataclasses import dataclass
 from typing import Annotated
 
+import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
+from daq.analysis.jit import kernel
 from daq.analysis.rebin import Doubles, Warp, rebin
 from daq.monitor.packing import pack, unpack
-from daq.spectrum import Slice
+from daq.spectrum import Counts, Slice
+
+
+@kernel
+def _as_doubles(counts: Counts, channel: int) -> tuple[Doubles, float, float]:
+    """With their sum, and that below `channel`: NumPy takes several times as long for the three."""
+    doubles, total, below = np.empty(len(counts)), 0.0, 0.0
+    for index in range(len(counts)):
+        doubles[index] = counts[index]
+        total += doubles[index]
+    for index in range(min(channel, len(counts))):
+        below += doubles[index]
+    return doubles, total, below
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -19,8 +33,13 @@ class Tally:
 
     @classmethod
     def of(cls, part: Slice) -> "Tally":
-        counts = part.counts.astype(float)
-        return cls(counts, float(counts.sum()), part.live_s, part.real_s)
+        return cls.above(part, 0)[0]
+
+    @classmethod
+    def above(cls, part: Slice, channel: int) -> tuple["Tally", float]:
+        """The tally, and how many of its counts lie from this channel on."""
+        counts, total, below = _as_doubles(part.counts, channel)
+        return cls(counts, total, part.live_s, part.real_s), total - below
 
     def added_to(self, earlier: "Tally | None") -> "Tally":
         if earlier is None:

@@ -1,11 +1,10 @@
 """A series as a picture: each line's drift against its limits, the widths, and the rate."""
 
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
@@ -20,6 +19,11 @@ _MOST_LINES = 8
 
 
 def draw(series: Series, path: Path) -> None:
+    with rc_context({"date.converter": "concise", "timezone": "UTC"}):
+        save_figure(_figure(series), path)
+
+
+def _figure(series: Series) -> Figure:
     lines = list(series.by_line().items())[:_MOST_LINES]
     steps = series.steps
     page = Figure(figsize=(11, 3.6 + 2.3 * len(lines)), layout="constrained")
@@ -27,9 +31,7 @@ def draw(series: Series, path: Path) -> None:
     heights = [2.3] * len(lines) + [1.6, 1.6]
     *drifts, widths, rates = page.subplots(len(heights), sharex=True, height_ratios=heights)
     if series.dated:
-        x = np.array([date2num(datetime.fromtimestamp(step.time, UTC)) for step in steps])
-        rates.xaxis.set_major_locator(locator := AutoDateLocator(tz=UTC, minticks=3))
-        rates.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=UTC))
+        x = np.array([round(1000 * step.time) for step in steps], "datetime64[ms]")
         rates.set_xlabel("end of the spectrum (UTC)")
     else:
         x = np.arange(1.0, len(steps) + 1)
@@ -55,7 +57,7 @@ def draw(series: Series, path: Path) -> None:
     rates.set_ylabel("counts/s" if timed else "counts")
     for axes in page.axes:
         axes.grid(alpha=0.25)
-    save_figure(page, path)
+    return page
 
 
 def _draw_drift(axes: Axes, x: NDArray[np.float64], readings: list[LineReading]) -> None:
