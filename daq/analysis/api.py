@@ -90,7 +90,8 @@ def fit_curves(counts: ArrayLike, fwhm: ArrayLike | None = None) -> list[FitCurv
         total, background = np.empty((2, model["bins"] * model["bin_size"]))
         line.draw(models, k, total, background)
         peaks = tuple(_peak(row) for row in line.tabulate(models[k : k + 1]).tolist())
-        curves.append(FitCurve(int(model["first"]), total, background, peaks))
+        if peaks:
+            curves.append(FitCurve(int(model["first"]), total, background, peaks))
     return curves
 
 

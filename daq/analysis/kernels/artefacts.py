@@ -43,6 +43,7 @@ _EDGE_GAIN = 5.0
 _FREE_SHELF = 5.0
 _BROAD = 0.1  # FWHM over position: a backscatter hump is broader than this
 _LEAST_FWHM = 0.95
+_NOISE_RANGE = 0.002  # in this share of the channels there is only the pedestal
 
 
 @inner
@@ -137,7 +138,11 @@ def find_humps(model: Model, work: Workspace, cumulative: Doubles, stretch: Stre
         position, fwhm = rival.peaks[j, POSITION], fwhm_of(rival, j)
         broad = fwhm > _BROAD * position
         suspect = broad and stretch.backscatter and contrast(rival, j) < 1
-        too_wide = ratio > (1.35 if suspect else 1.8 if broad else 2.6)
+        # The annihilation line, and blends of X-rays, are up to twice as wide as others.
+        widest = 1.8 if fwhm > 0.5 * _BROAD * position else 2.6
+        if stretch.compton and stretch.scintillator and contrast(rival, j) < 0.8:
+            widest = 1.45
+        too_wide = ratio > (1.35 if suspect else widest)
         too_wide &= excess > (1.3 if suspect else 2.5)
         odd = stretch.widths_known and (too_wide or (ratio < 0.55 and abs(excess) > 3))
         odd |= fwhm > 0.4 * position
@@ -150,6 +155,7 @@ def find_humps(model: Model, work: Workspace, cumulative: Doubles, stretch: Stre
             odd = not towers(cumulative, position, fwhm)
         inside = model.half_span - abs(peak[POSITION] - model.centre)
         odd |= peak[POSITION] - stretch.lowest < 1.2 * fwhm_of(model, j) and contrast(model, j) < 1
+        odd |= position < _NOISE_RANGE * len(cumulative)
         if odd or fwhm_of(model, j) < _LEAST_FWHM or inside < 0.5 * fwhm_of(model, j):
             peak[KIND] = HUMP
     _hide_fragments(model, stretch)

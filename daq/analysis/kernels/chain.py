@@ -73,7 +73,7 @@ def jump_odds(level: Singles, bins: int, scratch: Singles, odds: Singles) -> Non
         weight = scratch[k]
         for i in range(bins + 8):
             here = i + PAD - 4
-            both = level[here + k] + level[here] + single(1e-6)
+            both = level[here + k] + level[here] + single(0.5)
             weight[here] = _exp((net[here + k] - net[here]) / np.sqrt(both))
     for i in range(bins + 2):
         here = i + PAD - 1

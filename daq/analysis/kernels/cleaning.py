@@ -53,7 +53,14 @@ def live_range(cumulative: Doubles) -> tuple[int, int]:
         knee = _knee(cumulative, first, end, 1 << doublings)
         if knee:
             return knee, end
-    return first, end
+
+    # With a peak right above it, a threshold has no flat top; but the counts begin at a stroke.
+    start = first
+    while start < channels // 10 and cumulative[start + 1] - cumulative[first] < 3:
+        start += 1
+    step = cumulative[start + 2] - cumulative[start + 1]
+    lasts = cumulative[start + 24] - cumulative[start + 16] > 0.4 * step
+    return (start + 1 if start > first and step >= 20 and lasts else first), end
 
 
 @inner

@@ -16,6 +16,7 @@ from daq.analysis.kernels.model import (
     LOW,
     PER_PEAK,
     POSITION,
+    POSITION_ERR,
     SHELF,
     SHELF_SLACK,
     USUAL_TAIL_LOG_LENGTH,
@@ -37,6 +38,7 @@ _MAX_EVALUATIONS = 24
 _SETTLED = 0.1  # a step that promises less than this is the last one
 _LEAST_LOG_SIGMA = math.log(0.25)
 _SLOPE_SLACK = 3.0
+_CONVEXITY = 0.3  # of its slack: a smooth continuum falls ever more slowly
 _LOW_TAIL_SLACK, _HIGH_TAIL_SLACK, _TAIL_LENGTH_SLACK = 0.1, 0.025, 0.35
 _RIGID_SIGMAS = 0.01
 _HELD = 1e30
@@ -163,7 +165,8 @@ def _priors(model: Model, work: Workspace) -> float:
     """Add the priors to the normal equations, and return their cost."""
     peaks, cost = model.peaks, _pull(work, 1, model.background[1], 1 / _SLOPE_SLACK**2)
     for a in range(2, min(model.shared, CUBIC)):
-        cost += _pull(work, a, model.background[a], 1 / model.curvature_slack**2)
+        usual = _CONVEXITY * model.curvature_slack if model.curvature_slack < 0.1 else 0.0
+        cost += _pull(work, a, model.background[a] - usual, 1 / model.curvature_slack**2)
     if model.shared == WITH_TAILS:
         for side in range(2):
             slack = _LOW_TAIL_SLACK if side == LOW else _HIGH_TAIL_SLACK
@@ -314,6 +317,12 @@ def _errors(model: Model, work: Workspace, size: int) -> None:
                 column[b] = total
                 variance += total * total * h[b, b]
             model.peaks[j, AREA_ERR + parameter] = math.sqrt(variance)
+        # A parameter that is pinned to a bound seems exact, but nothing beats counting statistics.
+        peak = model.peaks[j]
+        counted = math.sqrt(peak[AREA] + 1)
+        peak[AREA_ERR] = max(peak[AREA_ERR], counted)
+        if not model.rigid:  # there, the neighbours' counts place the line as well
+            peak[POSITION_ERR] = max(peak[POSITION_ERR], exp(peak[LOG_SIGMA]) / counted)
 
 
 @inner

@@ -9,14 +9,18 @@ from daq.analysis.jit import inner, kernel
 from daq.analysis.kernels.chain import CANDIDATE, PAD, propose
 from daq.analysis.kernels.cleaning import accumulate, live_range, remove_spikes
 from daq.analysis.kernels.model import (
+    GUEST,
     KIND,
     MODEL,
     PEAK,
+    POSITION,
     SIGNIFICANCE,
     STRONG,
     TIED_WIDTH,
     WORKSPACE,
     Doubles,
+    Model,
+    fwhm_of,
 )
 from daq.analysis.kernels.records import assign, local
 from daq.analysis.kernels.seeds import (
@@ -98,6 +102,8 @@ def search(counts: Doubles, hint: Doubles) -> Any:
                 model.common_width_slack = expected_width(curve, hint, seed.position)[1]
             note_lines_above(seed, candidates, order[:_STRONGEST], cumulative, stretch)
             if resolve(model, work, cumulative, stretch):
+                for earlier in range(max(found - 2, 0), found):
+                    _drop_repeats(results[earlier], model)
                 assign(results[found], model)
                 found += 1
                 for j in range(model.count):
@@ -109,6 +115,17 @@ def search(counts: Doubles, hint: Doubles) -> Any:
         if len(hint) or not count or not _relearn(curve, hint, anchors[:count], used):
             break
     return results[:found]
+
+
+@inner
+def _drop_repeats(earlier: Model, later: Model) -> None:
+    """Of a peak that two overlapping fits both found, keep the better measurement."""
+    for j in range(earlier.count):
+        for k in range(later.count):
+            a, b = earlier.peaks[j], later.peaks[k]
+            distance = abs(a[POSITION] - b[POSITION]) / min(fwhm_of(earlier, j), fwhm_of(later, k))
+            if a[KIND] == PEAK and b[KIND] == PEAK and distance < 0.5:
+                (a if a[SIGNIFICANCE] < b[SIGNIFICANCE] else b)[KIND] = GUEST
 
 
 @inner

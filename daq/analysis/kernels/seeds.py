@@ -129,15 +129,16 @@ def note_lines_above(
     cumulative: Doubles,
     stretch: Stretch,
 ) -> None:
-    """Note whether the scattered photons of a much stronger line could pile up at the seed."""
+    """Note whether the scattered photons of a stronger line could pile up at the seed."""
     stretch.backscatter = stretch.compton = stretch.bare = False
     for index in strongest:
         line = candidates[index]
-        if not line.own_fwhm or line.score < 2 * seed.score:
-            continue
         at, fwhm, ratio = line.position, line.own_fwhm, line.position / max(seed.position, 1.0)
+        is_line = fwhm > 0 or (stretch.scintillator and line.best_scale)
+        stretch.backscatter |= is_line and line.score > 1.2 * seed.score and 1.8 < ratio < 12
+        if not fwhm or line.score < 2 * seed.score:
+            continue
         stretch.compton |= 1.1 < ratio < 2
-        stretch.backscatter |= 1.8 < ratio < 12
         if 2.3 < ratio < 6:
             above = mean_between(cumulative, at + 2 * fwhm, at + 4 * fwhm)
             stretch.bare |= mean_between(cumulative, 0.5 * at, 0.62 * at) > 6 * above

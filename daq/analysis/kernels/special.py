@@ -30,7 +30,7 @@ def log(x: float) -> float:
     s = (mantissa - 1) / (mantissa + 1)
     q = s * s
     series = 2 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9 + q * (2 / 11)))))
-    return s * series + np.int32(twos) * _LN_2  # type: ignore[no-any-return]
+    return s * series + np.int32(twos) * _LN_2
 
 
 @inner

@@ -3,7 +3,7 @@
 import math
 
 from daq.analysis.jit import inner
-from daq.analysis.kernels.artefacts import find_edges, find_humps, width_excess
+from daq.analysis.kernels.artefacts import contrast, find_edges, find_humps, width_excess
 from daq.analysis.kernels.likelihood import excess_variance, fit
 from daq.analysis.kernels.model import (
     AREA,
@@ -40,13 +40,12 @@ from daq.analysis.kernels.model import (
 )
 from daq.analysis.kernels.records import assign, local
 from daq.analysis.kernels.special import FWHM_PER_SIGMA, exp
-from daq.analysis.kernels.window import FREE_CURVATURE, Stretch, frame, guess_area
+from daq.analysis.kernels.window import Stretch, allow_curvature, frame, guess_area
 
 _REACH, _SHORT_REACH = 3.0, 2.0  # widths that a window extends beyond its outer peaks
 _CLEAR = 7.0  # above this, area over error stands in for the likelihood ratio
 _NEW_PEAK_GAIN = 22.0
 _HEAVY_TAILS = 0.15
-_LEAST_DISTANCE = 0.5  # in widths
 
 
 @inner
@@ -55,11 +54,17 @@ def _is_poor(model: Model) -> bool:
 
 
 @inner
-def _has_twin(model: Model, j: int) -> bool:
+def _least_distance(stretch: Stretch) -> float:
+    """In widths. A scintillator's peak is too easily skewed, by drift or uneven light, for less."""
+    return 0.8 if stretch.scintillator else 0.5
+
+
+@inner
+def _has_twin(model: Model, j: int, stretch: Stretch) -> bool:
     """Whether a higher peak lies so close that this one can only be patching its shape."""
     for k in range(model.count):
         distance = abs(model.peaks[k, POSITION] - model.peaks[j, POSITION])
-        close = distance < _LEAST_DISTANCE * min(fwhm_of(model, j), fwhm_of(model, k))
+        close = distance < _least_distance(stretch) * min(fwhm_of(model, j), fwhm_of(model, k))
         if close and model.peaks[k, KIND] == PEAK and height_of(model, k) > height_of(model, j):
             return True
     return False
@@ -78,19 +83,19 @@ def _is_satellite(model: Model, j: int) -> bool:
 
 @inner
 def _prune(
-    model: Model, work: Workspace, cumulative: Doubles, threshold: float, final: bool
+    model: Model, work: Workspace, cumulative: Doubles, stretch: Stretch, final: bool
 ) -> None:
     """Set each peak's significance, and remove those below the threshold, the weakest first."""
     null, rival = local(MODEL), local(MODEL)
     while model.count:
         noise = math.sqrt(excess_variance(model)) if final else 1.0
-        weakest, least = -1, threshold
+        weakest, least = -1, stretch.threshold if final else stretch.threshold - 1
         for j in range(model.count):
             peak = model.peaks[j]
             significance = peak[AREA] / peak[AREA_ERR] / noise
             if peak[KIND] != PEAK:
                 continue
-            twin, satellite = _has_twin(model, j), final and _is_satellite(model, j)
+            twin, satellite = _has_twin(model, j, stretch), final and _is_satellite(model, j)
             doubtful = significance < _CLEAR and (model.count > 1 or significance > 1.5)
             if twin or satellite or doubtful:
                 assign(null, model)
@@ -108,6 +113,11 @@ def _prune(
                 if satellite and null.tail_share[LOW] + null.tail_share[HIGH] > _HEAVY_TAILS:
                     gain -= _NEW_PEAK_GAIN  # real tails are no exact exponentials
                 significance = 0.0 if twin else math.sqrt(max(gain, 0.0)) / noise
+                # A null fit that went astray must not lend evidence to a peak without counts.
+                under = continuum_at(model, peak[POSITION]) * fwhm_of(model, j)
+                significance = min(
+                    significance, 3 * peak[AREA] / math.sqrt(abs(under) + peak[AREA] + 1)
+                )
             peak[SIGNIFICANCE] = significance
             if not significance >= least:
                 weakest, least = j, significance
@@ -125,7 +135,8 @@ def _prune(
 @inner
 def _enrich(model: Model) -> None:
     """Free the tails, the shelves and the background's curvature."""
-    model.shared, model.curvature_slack = WITH_TAILS, FREE_CURVATURE
+    model.shared = WITH_TAILS
+    allow_curvature(model)
     model.tail_share[LOW], model.tail_share[HIGH] = 0.04, 0.01
     for j in range(model.count):
         model.peaks[j, SHELF] = max(model.peaks[j, SHELF], 0.0)
@@ -185,14 +196,14 @@ def _add_best_peak(model: Model, work: Workspace, stretch: Stretch) -> float:
 
 
 @inner
-def _is_resolved(model: Model) -> bool:
+def _is_resolved(model: Model, stretch: Stretch) -> bool:
     """Whether the newest peak is inside the window, and no mere correction to another's shape."""
     new = model.count - 1
     position, fwhm = model.peaks[new, POSITION], fwhm_of(model, new)
     for j in range(new):
         distance = abs(model.peaks[j, POSITION] - position) / min(fwhm, fwhm_of(model, j))
         ratio = model.peaks[new, AREA] / (model.peaks[j, AREA] + 1e-9)
-        if distance < _LEAST_DISTANCE or (distance < 1.5 and min(ratio, 1 / ratio) < 0.02):
+        if distance < _least_distance(stretch) or (distance < 1.5 and min(ratio, 1 / ratio) < 0.02):
             return False
         if distance < 1.3 and model.tail_share[LOW] + model.tail_share[HIGH] > _HEAVY_TAILS:
             return False
@@ -219,7 +230,11 @@ def _improve(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretc
         fit(rival, work, cumulative)
         gain = (model.cost - rival.cost) / excess_variance(rival) + restored
         beats_shape = rival.cost < richer.cost + restored - 4 and not _is_poor(rival)
-        if gain > _NEW_PEAK_GAIN and (beats_shape or not can_enrich) and _is_resolved(rival):
+        if (
+            gain > _NEW_PEAK_GAIN
+            and (beats_shape or not can_enrich)
+            and _is_resolved(rival, stretch)
+        ):
             assign(model, rival)
             return True
     if can_enrich and richer.cost < model.cost - 9:
@@ -272,10 +287,15 @@ def resolve(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretch
     if changed and frame(model, cumulative, reach, stretch.lowest, stretch.highest):
         fit(model, work, cumulative)
 
-    _prune(model, work, cumulative, stretch.threshold - 1, False)
+    _prune(model, work, cumulative, stretch, False)
     if not _has_peaks(model):
         return False
     find_edges(model, work, cumulative, stretch)
+    low = stretch.scintillator and (stretch.bare or stretch.compton)
+    for j in range(model.count):
+        low &= contrast(model, j) < 0.8
+    if low:  # before more peaks are added, which would imitate a hump
+        find_humps(model, work, cumulative, stretch)
     if _is_poor(model) and _has_peaks(model) and _shed_outskirts(model, stretch):
         if not frame(model, cumulative, reach, stretch.lowest, stretch.highest):
             return False
@@ -291,7 +311,7 @@ def resolve(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretch
             fit(model, work, cumulative)
     if changed:
         find_edges(model, work, cumulative, stretch)
-    _prune(model, work, cumulative, stretch.threshold, True)
+    _prune(model, work, cumulative, stretch, True)
     find_humps(model, work, cumulative, stretch)
     if not _has_peaks(model):
         return False
@@ -304,6 +324,9 @@ def resolve(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretch
     if loosened or model.chi2 > 1.02 * model.misfit:
         exact.tolerant = False
         fit(exact, work, cumulative)
-        if exact.converged and excess_variance(exact) < 1.5:
+        holds = exact.converged and excess_variance(exact) < 1.5
+        for j in range(model.count):
+            holds &= exact.peaks[j, AREA] >= 0.5 * model.peaks[j, AREA]
+        if holds:
             assign(model, exact)
     return True

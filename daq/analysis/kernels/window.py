@@ -32,7 +32,7 @@ class Stretch:
     widths_known: bool
     scintillator: bool
     backscatter: bool
-    """Whether a much stronger line lies far above, whose backscatter hump could be here."""
+    """Whether a stronger line lies far above, whose backscatter hump could be here."""
     compton: bool
     """Likewise, whether its Compton edge could be here."""
     bare: bool
@@ -51,6 +51,14 @@ def mean_between(cumulative: Doubles, low: float, high: float) -> float:
 
 
 @inner
+def allow_curvature(model: Model) -> None:
+    """A smooth continuum bends over distances like the energy itself; a rough one far sooner."""
+    smooth = (model.half_span / max(model.centre, model.half_span)) ** 2
+    rough = min(0.1 + 40 * smooth, FREE_CURVATURE)
+    model.curvature_slack = smooth if model.shared == QUADRATIC else rough
+
+
+@inner
 def set_window(model: Model, cumulative: Doubles, low: float, high: float, bin_size: float) -> bool:
     """Bin the channels from `low` to `high`, and start the background afresh. False if too few."""
     first, end = max(int(low + 0.5), 0), min(int(high + 1.5), len(cumulative) - 1)
@@ -63,9 +71,7 @@ def set_window(model: Model, cumulative: Doubles, low: float, high: float, bin_s
     model.half_span = half = model.bins * size / 2
     model.centre = centre = model.first - 0.5 + half
 
-    # A smooth continuum bends over distances like the energy itself.
-    smooth = min((half / max(centre, half)) ** 2, FREE_CURVATURE)
-    model.curvature_slack = smooth if model.shared == QUADRATIC else FREE_CURVATURE
+    allow_curvature(model)
     end_span = max(half / 4 / max(model.count, 1), 1.0)
     left = mean_between(cumulative, centre - half, centre - half + end_span) + 0.5 / end_span
     right = mean_between(cumulative, centre + half - end_span, centre + half) + 0.5 / end_span
