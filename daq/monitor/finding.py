@@ -28,7 +28,7 @@ class Survey:
 
     def __init__(self) -> None:
         self.tally: Tally | None = None
-        self._searched_total = 0.0
+        self._searched_total = self._looked_s = 0.0
 
     def add(self, stretch: Tally, window: Slice, peaks: list[Peak]) -> View | None:
         """Counts and their peaks, if there is anything new to look at."""
@@ -44,7 +44,10 @@ class Survey:
             self._searched_total = tally.total
             return tally, find_peaks(tally.counts)
         # A source that arrives late shows in the window long before it does in the sum.
-        if peaks and window.real_s < tally.real_s and len(window.counts) == len(tally.counts):
+        same_channels = len(window.counts) == len(tally.counts)
+        renewed = tally.real_s - self._looked_s >= window.real_s / 4
+        if peaks and renewed and window.real_s < tally.real_s and same_channels:
+            self._looked_s = tally.real_s
             return Tally.of(window), peaks
         return None
 
@@ -71,7 +74,7 @@ def assign(
     heights = {name: hint - zero for name, hint in hints.items() if hint > zero}
     best, best_score = _nearest(heights, peaks, zero, unmistakable)
     strongest = sorted(peaks, key=lambda peak: -peak.significance)[:8]
-    for height in list(heights.values())[: 8 if len(heights) > 1 else 0]:
+    for height in list(heights.values())[: 4 if len(heights) > 1 else 0]:
         for peak in strongest:
             factor = (peak.position - zero) / height
             if abs(factor - 1) < _HINT_RANGE:

@@ -147,10 +147,12 @@ class Line:
         track, tally, self.missed = self.track, self._gathered, None
         if tally is None:
             return None
-        significance = math.sqrt(track.information * tally.total)
+        # By time as well as by counts, since a bright source may have left since the last reading.
+        counts = max(tally.total, track.counts_per_s * tally.live_s)
+        significance = math.sqrt(track.information * counts)
         place, width = warp.apply(track.anchor), warp.gain * track.width
         if significance < _WORTH_A_FIT or (
-            tally.total < self._next_total
+            tally.total <= self._next_total
             and not any(abs(peak.position - place) < _NEAR_FWHM * width for peak in peaks)
         ):
             return None

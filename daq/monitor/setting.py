@@ -1,5 +1,6 @@
 """A line's surroundings: the shape that it is fitted with, and the counts around it."""
 
+import math
 from dataclasses import astuple, dataclass, replace
 from typing import TypeGuard
 
@@ -48,6 +49,7 @@ def is_sound(peak: Peak | None) -> TypeGuard[Peak]:
         peak is not None
         and _SEEN**2 <= peak.significance**2 < 20 * peak.area  # beyond, its errors have collapsed
         and 0 < peak.position_err < peak.fwhm
+        and math.isfinite(peak.fwhm_err + peak.area_err + peak.chi2_ndf)
     )
 
 

@@ -203,3 +203,22 @@ def test_a_device_that_is_still_offline_after_a_hold_is_reported_then():
     monitor.hold(0)
     assert monitor.device_state(1, "unplugged") == []
     assert [(alarm.kind, alarm.severity) for alarm in monitor.release(100)] == [("offline", 2)]
+
+
+def test_a_weak_line_is_read_again_soon_after_a_bright_source_has_left():
+    rig = Rig(config={"lines": {"k": {"channel": 499}}}, sources={}, interval_s=30)
+    rig.run(20)
+    rig.sim.set_source("Cs-137", 20_000)
+    rig.run(30)
+    rig.sim.set_source("Cs-137", 0)
+    left = rig.time
+    assert rig.until(lambda: rig.readings["k"].time > left, 5) <= 5
+    assert not rig.alarms
+
+
+def test_an_led_that_goes_dark_is_one_alarm():
+    rig = Rig(preset="phototriode")
+    rig.run(5)
+    rig.sim.set_source("LED", 0)
+    rig.run(20)
+    assert [(alarm.kind, alarm.severity) for alarm in rig.monitor.alarms] == [("line-lost", 2)]
