@@ -58,7 +58,7 @@ def _announce() -> None:
 
 class _CompileListener(event.Listener):  # type: ignore[misc]
     def on_start(self, compilation: Any) -> None:
-        if compilation.data["dispatcher"].py_func.__module__.startswith("daq."):
+        if str(compilation.data["dispatcher"].py_func.__module__).startswith("daq."):
             _announce()
 
     def on_end(self, compilation: Any) -> None:

@@ -116,7 +116,10 @@ def find_edges(model: Model, work: Workspace, cumulative: Doubles, stretch: Stre
         fit(rival, work, cumulative)
         # A free background can take a step's place, so against one the step need only draw.
         margin = _EDGE_GAIN if model.shared == QUADRATIC or step < 0.3 * upper else -_EDGE_GAIN
-        if rival.cost < model.cost - margin * excess_variance(rival):
+        if margin > 0 and not (stretch.compton or stretch.backscatter):
+            margin *= 1.6
+        is_step = peak[SHELF] > 0.6 * height_of(rival, j)
+        if is_step and rival.cost < model.cost - margin * excess_variance(rival):
             assign(model, rival)
 
 

@@ -28,6 +28,7 @@ from daq.analysis.kernels.window import Stretch, mean_between
 _SCORE_WITHOUT_WIDTHS = 3.3
 _JOINT_WIDTHS = 3.2  # peaks closer than this are fitted together
 _CLEARANCE_WIDTHS = 1.6  # a window keeps this far from the peaks of other fits
+_COMPTON_FALL = 3.0  # by this much the continuum falls across a line that scatters noticeably
 _FALSE_PEAKS, _FALSE_PER_TRUE = 0.015, 0.002  # allowed in a spectrum
 
 
@@ -133,15 +134,21 @@ def note_lines_above(
     stretch.backscatter = stretch.compton = stretch.bare = False
     for index in strongest:
         line = candidates[index]
-        at, fwhm, ratio = line.position, line.own_fwhm, line.position / max(seed.position, 1.0)
-        is_line = fwhm > 0 or (stretch.scintillator and line.best_scale)
-        stretch.backscatter |= is_line and line.score > 1.2 * seed.score and 1.8 < ratio < 12
-        if not fwhm or line.score < 2 * seed.score:
+        at, ratio = line.position, line.position / max(seed.position, 1.0)
+        is_line = line.own_fwhm > 0 or (stretch.scintillator and line.best_scale)
+        if not (is_line and line.score > 1.2 * seed.score and 1.1 < ratio < 12):
             continue
-        stretch.compton |= 1.1 < ratio < 2
-        if 2.3 < ratio < 6:
-            above = mean_between(cumulative, at + 2 * fwhm, at + 4 * fwhm)
-            stretch.bare |= mean_between(cumulative, 0.5 * at, 0.62 * at) > 6 * above
+        below = above = math.inf  # the least of several levels, since other lines may be there
+        for k in range(3):
+            start, past = (0.35 + 0.1 * k) * at, at + (1.5 + k) * line.fwhm
+            below = min(below, mean_between(cumulative, start, start + 0.1 * at))
+            above = min(above, mean_between(cumulative, past, past + line.fwhm + 0.02 * at))
+        if below < _COMPTON_FALL * above and stretch.scintillator:
+            continue
+        stretch.backscatter |= ratio > 1.8
+        if line.own_fwhm and line.score > 2 * seed.score:
+            stretch.compton |= ratio < 2
+            stretch.bare |= 2.3 < ratio < 6 and below > 2 * _COMPTON_FALL * above
 
 
 @inner

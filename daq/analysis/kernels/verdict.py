@@ -65,7 +65,8 @@ def _has_twin(model: Model, j: int, stretch: Stretch) -> bool:
     for k in range(model.count):
         distance = abs(model.peaks[k, POSITION] - model.peaks[j, POSITION])
         close = distance < _least_distance(stretch) * min(fwhm_of(model, j), fwhm_of(model, k))
-        if close and model.peaks[k, KIND] == PEAK and height_of(model, k) > height_of(model, j):
+        is_other = k != j and model.peaks[k, KIND] == PEAK
+        if close and is_other and height_of(model, k) > height_of(model, j):
             return True
     return False
 
