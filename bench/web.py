@@ -1,4 +1,4 @@
-"""What browsers and scrapes cost a calorimeter: python -m bench.web [--detectors N] [--seconds N]
+"""What browsers and scrapes cost a calorimeter: python -m bench.web
 
 The real daemon runs alone, and then watched: by two live feeds, a third that never reads, and a
 scrape and a status request every 5 s.
@@ -15,8 +15,7 @@ import numpy as np
 
 from bench.station import detectors, trial, verdict
 
-INTERVAL_S = 2
-SETTLE_S = 30
+SETTLE_INTERVALS = 15
 SCRAPE_S = 5
 UPGRADE = (
     b"GET /api/live HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
@@ -57,11 +56,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--detectors", type=int, default=1650)
     parser.add_argument("--seconds", type=int, default=40)
+    parser.add_argument("--interval", type=float, default=2, help="in seconds")
     arguments = parser.parse_args()
+    interval_s = arguments.interval
     count, seconds, spans = arguments.detectors, arguments.seconds, {}
-    with trial(detectors(count, poll_s=INTERVAL_S, interval_s=INTERVAL_S, window_s=20)) as run:
+    with trial(detectors(count, poll_s=interval_s, interval_s=interval_s, window_s=20)) as run:
         port = tomllib.loads(run.config.read_text())["web"]["port"]
-        time.sleep(SETTLE_S)
+        time.sleep(SETTLE_INTERVALS * interval_s)
         for case in ("alone", "watched"):
             since, cpu_s = time.time(), run.cpu_s()
             if case == "alone":
@@ -74,7 +75,7 @@ def main():
         figures = {}
         for case, (since, until, cpu_s) in spans.items():
             latencies = run.latencies_s(since, until)
-            arrived = 100 * len(latencies) * INTERVAL_S / count / (until - since)
+            arrived = 100 * len(latencies) * interval_s / count / (until - since)
             p99_s, each_us = np.percentile(latencies, 99), 1e6 * cpu_s / len(latencies)
             figures[case] = arrived, p99_s, each_us
             print(
