@@ -26,7 +26,7 @@ def status(
         asking = ask(data_dir_of(config), "status", {"detector": detector})
         answer = asyncio.run(asyncio.wait_for(asking, 30))
     except TimeoutError:
-        raise OperationError("the daemon does not answer") from None
+        raise OperationError("the daemon does not answer; it may still be starting") from None
     if as_json:
         print(json.dumps(answer))
     else:

@@ -35,10 +35,10 @@ class Daemon:
             stack.push_async_callback(station.close)
             stack.push_async_callback(self._stop_outputs, None)
             await self._start_outputs(config)
-            await _in_a_thread(_warm_up)
             await stack.enter_async_context(
                 control.serve(config.station.data_dir, station.commands.respond)
             )
+            await _in_a_thread(_warm_up)
             stack.push_async_callback(station.stop)
             await station.start()
             self._stack = stack.pop_all()

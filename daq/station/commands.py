@@ -87,6 +87,7 @@ class Commands:
             validated = command.arguments.model_validate(arguments)
         except ValidationError as error:
             raise InputError("; ".join(describe(error))) from None
+        await self._station.ready.wait()
         return await command.run(validated)
 
     async def respond(self, verb: str, request: bytes, refusal: str | None = None) -> Response:

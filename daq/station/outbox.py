@@ -13,7 +13,7 @@ from daq.store.records import Lane, Message, Parcel
 UNSTORED = 0
 """The id of a parcel that is only in memory."""
 
-_BATCH = 100
+_BATCH = 500
 _READ_AHEAD = 512
 _MEMORY_BYTES = 8 * 2**20
 _OVERHEAD_BYTES = 200

@@ -44,6 +44,8 @@ class Station:
         """Set while connected."""
         self.started = time.time()
         self.dashboard_url: str | None = None
+        self.ready = asyncio.Event()
+        """Clear while detectors are being started or replaced. Commands wait for it."""
 
         self._drivers = config.make_drivers(config.detectors)
         self.ledger = Ledger(config.station.data_dir, config.store)
@@ -128,6 +130,7 @@ class Station:
         for index, (name, detector) in enumerate(self.detectors.items()):
             if name in built:
                 detector.start(index, len(tables))
+        self.ready.set()
         await self.clear_stale_topics(everyone)
 
     async def _stop(self, names: Sequence[str], reason: str) -> None:
@@ -135,6 +138,7 @@ class Station:
             await detector.stop(reason)
             self.commands.counting.cancel(detector.name)
 
+        self.ready.clear()
         await asyncio.gather(*(stop(self.detectors[name]) for name in names))
         await self.commands.counting.settled(names)
 

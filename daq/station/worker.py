@@ -15,7 +15,7 @@ from daq.store.records import Lane, Parcel, Record
 
 T = TypeVar("T")
 
-_BATCH = 64
+_BATCH = 256
 
 
 class Worker:

@@ -150,6 +150,13 @@ def test_a_disk_that_is_full_at_the_start_is_taken_up_later(tmp_path, mosquitto,
     assert_unbroken(subscriber.on(PEAKS, stream=stream))
 
 
+def test_a_request_that_follows_online_at_once_is_obeyed(tmp_path, mosquitto, subscriber):
+    with Running(tmp_path, "run", write_config(tmp_path, mosquitto.port, simulated())):
+        subscriber.first("state", state="online")
+        assert subscriber.request("pause", detector="nai")["status"] == "ok"
+        subscriber.first("detector/nai/state", state="paused")
+
+
 def test_a_second_daemon_is_refused_and_disturbs_nothing(tmp_path, mosquitto, subscriber):
     config = write_config(tmp_path, mosquitto.port, simulated())
     with Running(tmp_path, "run", config):
