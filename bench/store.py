@@ -3,6 +3,7 @@
 python -m bench.store [month] [writes]
 """
 
+import functools
 import itertools
 import sys
 import tempfile
@@ -42,9 +43,7 @@ def analysed(options, count, interval_s, window_s):
         readings = simulator.temperature_c, 3000.0, simulator.calibration
         stretch = Slice(drawn.counts, drawn.live_s, drawn.real_s, end, False, *readings)
         window.append(stretch)
-        total = window[0]
-        for later in itertools.islice(window, 1, None):
-            total = total.followed_by(later)
+        total = functools.reduce(Slice.followed_by, window)
         result = pipeline.analyse(stretch, total, "0123456789abcdef")
         saves = number * interval_s % SAVE_EVERY_S < interval_s
         records.append(
@@ -59,6 +58,17 @@ def analysed(options, count, interval_s, window_s):
             )
         )
     return records[-count:]
+
+
+def summed(records):
+    """One record with the counts of all, the last reading of each line, and no messages."""
+    return replace(
+        records[-1],
+        stretch=functools.reduce(Slice.followed_by, (each.stretch for each in records)),
+        stabilized=sum(r.stretch.counts if r.stabilized is None else r.stabilized for r in records),
+        results=(),
+        lines=list({line.name: line for each in records for line in each.lines}.values()),
+    )
 
 
 def restamped(record, seq, end, detector="d0", totals=None):
@@ -89,16 +99,19 @@ def month(folder):
     interval_s, misses = 5, []
     # Rows are compressed one by one and none spans over an hour, so the repeats gain nothing.
     hour = analysed(HPGE, 3600 // interval_s, interval_s, window_s=60)
-    a_day, sizes = DAY_S // interval_s, []
-    store = Store(folder, StoreConfig())
+    minutes = [summed(hour[first : first + 12]) for first in range(0, len(hour), 12)]
+    store, sizes, seq = Store(folder, StoreConfig()), [], 0
     for day in range(MONTH_DAYS):
-        # What a commit's size affects is thinned away within days, so the early ones are batched.
-        batch = 1 if day >= MONTH_DAYS - 3 else 12
-        for first in range(day * a_day, (day + 1) * a_day, batch):
-            numbers = range(first + 1, first + batch + 1)
-            commit(
-                store, [restamped(hour[n % len(hour)], n, START + n * interval_s) for n in numbers]
-            )
+        # By the end only hourly spectra and a reading a minute are left of the early days, and
+        # a record a minute makes the same of those. Only the last day's messages are left.
+        pool, step_s = (minutes, 60) if day < MONTH_DAYS - 3 else (hour, interval_s)
+        batch = 1 if day == MONTH_DAYS - 1 else 12
+        for first in range(0, DAY_S // step_s, batch):
+            records = []
+            for n in range(first, first + batch):
+                seq, end = seq + 1, START + day * DAY_S + (n + 1) * step_s
+                records.append(restamped(pool[n % len(pool)], seq, end))
+            commit(store, records)
         sizes.append(size_mb(folder))
         print(f"day {day + 1}: {sizes[-1]:.1f} MB", file=sys.stderr)
 
