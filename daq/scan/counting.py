@@ -95,7 +95,7 @@ async def dwell(
         last = total.real_s >= longest_s
         reading = await asyncio.to_thread(gauge.read, total, learn=last)
         precise = reading.precision_percent <= config.precision_percent
-        if precise and not last and gauge.signatures[0] is None:
+        if precise and not (last or reading.problem) and gauge.signatures[0] is None:
             reading = await asyncio.to_thread(gauge.read, total, learn=True)
             precise = reading.precision_percent <= config.precision_percent
         if last or (precise and reading.problem is None):

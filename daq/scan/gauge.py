@@ -53,13 +53,13 @@ class Gauge:
         if peak is None:
             return Reading(None, drift_peak, problem="the line was not found")
         precision = self._line.precision_percent(peak)
-        problem = None if peak.reliable else "the fit cannot be trusted"
+        problem = f"the line {doubt}" if (doubt := Tracker.doubt(peak)) else None
         if self._drift:
             if drift_peak is None:
                 return Reading(peak, problem="the drift line was not found")
             precision = math.hypot(precision, self._drift.precision_percent(drift_peak))
-            if not drift_peak.reliable:
-                problem = "the drift line's fit cannot be trusted"
+            if doubt := Tracker.doubt(drift_peak):
+                problem = f"the drift line {doubt}"
         return Reading(peak, drift_peak, precision, problem)
 
     @staticmethod

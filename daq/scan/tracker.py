@@ -9,8 +9,10 @@ from daq.scan.visit import Signature
 from daq.spectrum import Slice
 
 _SIGNIFICANCE = 5.0
+_TRUSTED_SIGNIFICANCE = 10.0
 _WIDTH_RATIO = 2.5  # the most that a line's width may differ from its first
 _LEAST_RATE = 0.05  # of its first: anything weaker is background, not the line
+_LEAST_RATE_AFAR = 0.3
 _HINT_SIGMA = 0.1  # how roughly a configured channel is meant, as a share of it
 _SAMPLE_REACH = math.log(2.0)  # how far from that channel a sample's light yield may put the line
 _ELECTRONICS_REACH = math.log(1.25)
@@ -55,6 +57,13 @@ class Tracker:
         others = tuple(peak for peak in peaks if self._is_clear(peak) and not same(peak, line))
         self.signature = Signature(line, line.area / part.real_s, shape, others)
 
+    @staticmethod
+    def doubt(peak: Peak) -> str | None:
+        """With the source forgotten, a background line would make any sample look uniform."""
+        if peak.significance < _TRUSTED_SIGNIFICANCE:
+            return "is too weak to be trusted"
+        return None if peak.reliable else "has a fit that cannot be trusted"
+
     def precision_percent(self, peak: Peak) -> float:
         return 100 * peak.position_err / self._height(peak)
 
@@ -82,7 +91,8 @@ class Tracker:
         scale = self._height(peak) / self._height(signature.peak)
         widening = peak.fwhm / signature.peak.fwhm
         same_width = min(scale, 1) / _WIDTH_RATIO < widening < max(scale, 1) * _WIDTH_RATIO
-        return same_width and peak.area / part.real_s > _LEAST_RATE * signature.rate_cps
+        least = _LEAST_RATE if self._distance(peak) < _ELECTRONICS_REACH else _LEAST_RATE_AFAR
+        return same_width and peak.area / part.real_s > least * signature.rate_cps
 
     def _match(
         self, candidate: Peak, part: Slice, peaks: Sequence[Peak], signature: Signature

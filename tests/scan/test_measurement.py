@@ -182,3 +182,10 @@ def test_a_line_with_a_neighbour_keeps_honest_errors_at_few_counts():
     detector = detector_table(400, sources={"Co-60": 500}, seed=3)
     result, _, truth = scanned(scan_table({"tilt_percent": 12}), detector)
     assert np.abs(pulls(result, truth)).max() < 3.5
+
+
+def test_a_weak_line_in_the_sources_place_does_not_pass():
+    config = scan_table(positions=[20, 180], max_dwell_s=2, limits={"peak_to_peak_percent": 8})
+    result, _, _ = scanned(config, detector_table(sources={"Cs-137": 50}, background_cps=20))
+    assert result["verdict"] == "marginal"
+    assert "too weak to be trusted" in result["reasons"][0]
