@@ -50,14 +50,14 @@ def steady_run(seed, intervals, changing, device):
 def steady(scale, seed):
     """Each detector starts anew every 5,000 intervals, so that references are taken many times."""
     cases = (
-        ("NaI, Cs-137, 3,000 counts/s, changing rates", 250, True, {}),
-        ("NaI, three sources, changing rates", 75, True, {"sources": MIXED}),
+        ("HPGe, natural background", 50, False, {**HPGE, "sources": {}}),
+        ("HPGe, Cs-137, 20 counts/s", 100, False, {**HPGE, "sources": {"Cs-137": 20}}),
+        ("NaI, natural background", 150, False, {"sources": {}}),
         ("NaI, Co-60, 300 counts/s, changing rates", 150, True, {"sources": {"Co-60": 300}}),
         ("NaI, Cs-137, 20 counts/s", 150, False, {"sources": {"Cs-137": 20}, "config": NAI_CS}),
-        ("NaI, natural background", 150, False, {"sources": {}}),
         ("HPGe, three sources, changing rates", 75, True, HPGE),
-        ("HPGe, Cs-137, 20 counts/s", 100, False, {**HPGE, "sources": {"Cs-137": 20}}),
-        ("HPGe, natural background", 50, False, {**HPGE, "sources": {}}),
+        ("NaI, three sources, changing rates", 75, True, {"sources": MIXED}),
+        ("NaI, Cs-137, 3,000 counts/s, changing rates", 250, True, {}),
     )
     with ProcessPoolExecutor() as pool:
         for number, (name, thousands, changing, device) in enumerate(cases):

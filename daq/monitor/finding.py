@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 from daq.analysis import LineShape, Peak, find_peaks, fit_line
-from daq.monitor.setting import RESOLVED_FWHM
+from daq.monitor.setting import RESOLVED_FWHM, mean_near
 from daq.monitor.tally import Tally
 from daq.monitor.track import Track
 from daq.spectrum import Slice
@@ -16,6 +16,8 @@ CLEAR_PEAK = 7.0
 UNMISTAKABLE = 40.0
 """A peak far from a hint must be this significant: by then a nearer one would have shown."""
 
+_FURTHER_PEAK = 10.0
+"""Beside a better one, a weaker peak adds little, and may be a lucky fluctuation of an edge."""
 _HINT_RANGE = 0.25
 _NEAR_FWHM, _NEAR_SHARE = 1.5, 0.01
 _SEARCH_GROWTH = 1.4
@@ -120,20 +122,22 @@ def by_energy(energies: Mapping[str, float], peaks: list[Peak], zero: float) -> 
     return best
 
 
-def worth_adopting(peaks: list[Peak], channels: int, zero: float) -> list[Peak]:
+def worth_adopting(peaks: list[Peak], tally: Tally, zero: float) -> list[Peak]:
     """The strong and clean peaks, best first; failing any, the strongest that is a line at all."""
+    channels = len(tally.counts)
     lines = [
         peak
         for peak in sorted(peaks, key=lambda peak: -peak.significance)
         if peak.significance >= CLEAR_PEAK
         and 2.5 * peak.fwhm < peak.position - max(zero, 0.0)
         and peak.position < min(channels - 1.5 * peak.fwhm, 0.98 * channels)  # pulses clip there
+        and _stands_out(peak, tally)
     ]
     clean = [
         peak
         for peak in lines
         if peak.reliable
-        and peak.significance >= lines[0].significance / 5
+        and (peak is lines[0] or peak.significance >= max(lines[0].significance / 3, _FURTHER_PEAK))
         # Down there lie X-ray blends and the discriminator's edge.
         and peak.position - zero > max(5 * peak.fwhm, 0.025 * channels)
         and not _crowded(peak, peaks)
@@ -143,6 +147,17 @@ def worth_adopting(peaks: list[Peak], channels: int, zero: float) -> list[Peak]:
         )
     ]
     return clean or [peak for peak in lines if peak.significance >= 3 * CLEAR_PEAK][:1]
+
+
+def _stands_out(peak: Peak, tally: Tally) -> bool:
+    """Above both of its sides by about its fitted height, as a Compton edge is not."""
+    reach = max(0.35 * peak.fwhm, 0.5)
+    left, top, right = (
+        mean_near(tally, peak.position + side * 1.2 * peak.fwhm, reach) for side in (-1, 0, 1)
+    )
+    relief = top - max(left, right)
+    noise = math.sqrt((top + max(left, right)) / (2 * reach))
+    return relief > max(5 * noise, 0.5 * peak.area / peak.fwhm)
 
 
 def _has_a_lines_width(peak: Peak, strongest: Peak, zero: float) -> bool:

@@ -78,7 +78,7 @@ class Roster:
                 if name not in self.lines:
                     found += self._follow(name, tally, peak, warp, time)
         elif self._adopt_until:
-            for peak in finding.worth_adopting(peaks, len(tally.counts), self._zero):
+            for peak in finding.worth_adopting(peaks, tally, self._zero):
                 name = f"ch{peak.position:.0f}"
                 if len(self.states) < finding.MOST_ADOPTED and name not in self.states:
                     self.states[name] = LineState(adopted=True)

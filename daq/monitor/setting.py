@@ -44,6 +44,10 @@ def counts_near(tally: Tally, place: float, reach: float) -> float:
     return float(tally.counts[max(first, 0) : max(last + 1, 0)].sum())
 
 
+def mean_near(tally: Tally, place: float, reach: float) -> float:
+    return counts_near(tally, place, reach) / (round(place + reach) - round(place - reach) + 1)
+
+
 def is_sound(peak: Peak | None) -> TypeGuard[Peak]:
     return (
         peak is not None

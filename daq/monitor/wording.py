@@ -39,7 +39,7 @@ def resolution(line: Line, severity: int, limit_percent: float) -> str:
     if not severity:
         return f"the width of {_title(line)} is back within its limits, at {growth:+.0f} %"
     return (
-        f"{_title(line)} is {growth:.0f} % wider than its reference FWHM of "
+        f"the FWHM of {_title(line)} is {growth:+.0f} % off its reference of "
         f"{line.reference_fwhm:.2f} channels ({level(severity)} limit {limit_percent:g} %), "
         f"since {moment(line.track.wider.since)}"
     )
