@@ -86,9 +86,7 @@ def settle(folder, config, device, subscriber):
         began = time.time()
         archive = Archive(folder / "data")
         wait_for(lambda: len(archive.rates("dp5", since=began)))
-        device.freeze()
-        frozen = time.time()
-        wait_for(lambda: len(archive.rates("dp5", since=frozen)))
+        device.freeze()  # the clean stop below reads whatever is left
         stored = max(last_stored_seq(folder), 1)
         with contextlib.suppress(AssertionError):  # judged below
             wait_for(lambda: subscriber.on("detector/dp5/peaks", seq=stored), patience_s=60)
