@@ -25,6 +25,8 @@ WARN_FWHM = 0.1
 _WORTH_A_FIT, _WIDTH_MEASURABLE = 5.5, 15.0
 _MISSED = 16.0
 """A line is lost when it should have had this significance, and no fit finds it."""
+_LEAST_AREA = 35.0
+"""Of a first fit: fewer counts can be very significant, and yet give half the true width."""
 _MOST_PATIENCE = 4.0
 _LONGEST_HIDDEN_S = 600.0
 _NEAR_FWHM, _FAR_FWHM = 0.6, 1.5
@@ -61,7 +63,7 @@ class Line:
         if not (fitted := first_fit(tally, near, plain=near.significance < SHAPE_MEASURABLE)):
             return None
         peak, shape = fitted
-        if peak.position <= config.zero_channel + peak.fwhm / 2:
+        if peak.area < _LEAST_AREA or peak.position <= config.zero_channel + peak.fwhm / 2:
             return None
         anchor = warp.undo(peak.position)
         track = Track(
@@ -317,7 +319,8 @@ class Line:
         self.drift_percent_err = math.hypot(err, reference.err) * self._percent_per_channel
         calm = self._calm
         if not calm or abs(drift) > self._limits[0]:
-            margin = reference.margin(self._limits[0])
+            unsure = track.width_doubt
+            margin = reference.margin(self._limits[0]) + (unsure - 1) * self._limits[0]
             # Another source's peak pulls the fit. Then only what the whole spectrum shows counts.
             expected = warp.apply(track.home)
             if tally and abs(peak.position - expected) < _FAR_FWHM * peak.fwhm:
@@ -326,8 +329,8 @@ class Line:
                     drift = min(max(by_gain, min(drift, 0.0)), max(drift, 0.0))
             # A faint peak may be a fluctuation, however far off it lies.
             most = peak.significance**2 / 2
-            track.up.add(drift, err, self._limits, time, margin, most)
-            track.down.add(-drift, err, self._limits, time, margin, most)
+            track.up.add(drift, unsure * err, self._limits, time, margin, most)
+            track.down.add(-drift, unsure * err, self._limits, time, margin, most)
         if calm and abs(drift) < self._limits[0] / 2:
             track.calm_time, track.calm_percent = time, self.drift_percent
 
@@ -344,6 +347,7 @@ class Line:
                 + self.track.doubt(peak) * err
                 + track.false_growth(tally)
             )
+            margin += math.log(track.width_doubt)
             track.wider.add(growth, err, limits, time, margin, peak.significance**2 / 8)
         if not reference.closed and learning and not self.track.doubt(peak):
             if track.wider.severity or self.drift.severity:

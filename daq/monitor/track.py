@@ -56,6 +56,11 @@ class Track:
     down: Levels = field(default_factory=Levels.new)
     wider: Levels = field(default_factory=Levels.new)
 
+    @property
+    def width_doubt(self) -> float:
+        """By what factor a first width may be too small, and with it errors and default limits."""
+        return 1.0 if self.shape_settled else math.exp(4 * min(self.log_fwhm.err, 0.25))
+
     def doubt(self, peak: Peak) -> float:
         """The misfit beyond noise and the line's usual one, in standard deviations.
 
