@@ -11,6 +11,7 @@ from typing import Any
 import aiomqtt
 
 from daq.config import MqttConfig
+from daq.mqtt.client import Client
 from daq.mqtt.session import Session
 from daq.station import messages
 from daq.station.station import Station
@@ -114,10 +115,10 @@ class Link:
         self._session = self._station.broker = session
         self._station.health.broker_connected = session is not None
 
-    def _new_client(self) -> aiomqtt.Client:
+    def _new_client(self) -> Client:
         """A client that was used before would deliver, later, publishes that had failed."""
         config, will = self._config, messages.station_state("offline")
-        client = aiomqtt.Client(
+        client = Client(
             config.host,
             config.broker_port,
             username=config.username,

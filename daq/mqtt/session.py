@@ -2,13 +2,13 @@
 
 import asyncio
 import math
-import socket
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import aiomqtt
 
 from daq.errors import OperationError
+from daq.mqtt.client import Client
 from daq.store.records import Message
 
 Receiver = Callable[[aiomqtt.Message], None]
@@ -17,7 +17,7 @@ _GONE = "the connection to the broker was lost"
 
 
 class Session:
-    def __init__(self, client: aiomqtt.Client, prefix: str) -> None:
+    def __init__(self, client: Client, prefix: str) -> None:
         self.client = client
         self.prefix = prefix
         """`mca/<station>/`."""
@@ -31,28 +31,10 @@ class Session:
         """
         *others, last = batch
         # A broker acknowledges in order (MQTT 3.1.1, 4.6), so only the last needs waiting for.
-        # aiomqtt cannot send without a task for each message, which doubles the cost.
-        paho = self.client._client
         for each in others:
-            paho.publish(self.prefix + each.topic, each.payload, 1, each.retain)
-        # One turn later aiomqtt watches the socket, and two turns later it would write.
-        loop = asyncio.get_running_loop()
-        loop.call_soon(loop.call_soon, self._flush)
+            self.client.send(self.prefix + each.topic, each.payload, each.retain)
         topic = self.prefix + last.topic
         await self.client.publish(topic, last.payload, 1, last.retain, timeout=math.inf)
-
-    def _flush(self) -> None:
-        """Write the batch in full segments, and take its acknowledgements without delay.
-
-        Mosquitto holds each one back until TCP has confirmed the one before: 40 ms a batch.
-        """
-        paho = self.client._client
-        if isinstance(connection := paho.socket(), socket.socket):
-            with suppress(OSError):
-                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
-                paho.loop_write()
-                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
-                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     async def subscribe(self, pattern: str, receiver: Receiver) -> None:
         """For the rest of the session. `pattern` is a whole topic filter, with no prefix added."""

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from daq.acquisition import Gap, Poll, Poller
 from daq.config import DetectorConfig
 from daq.driver import DeviceInfo, Driver
-from daq.monitor import Alarm, LineReading
+from daq.monitor.values import ALARM, Alarm, LineReading
 from daq.spectrum import Slice
 from daq.station import messages
 from daq.station.analyst import Analyst, Errand, Harvest, Outcome
@@ -212,7 +212,9 @@ class Detector:
 
     def absorb(self, outcome: Outcome) -> None:
         for alarm in outcome.record.alarms:
-            log_alarm(self.name, alarm)
+            # The state's own line says that a device went or came back.
+            if alarm.kind != "offline" or alarm.severity == ALARM:
+                log_alarm(self.name, alarm)
         self.result = outcome.result or self.result
         self.lines.update((reading.name, reading) for reading in outcome.record.lines)
         if outcome.watch is not None:

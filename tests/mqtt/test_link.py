@@ -6,6 +6,7 @@ import pytest
 from daq.config import load
 from daq.daemon import running
 from daq.errors import OperationError
+from daq.store import Message
 from tests.lab import Mosquitto, Subscriber, simulated, until, write_config
 
 
@@ -50,6 +51,17 @@ async def test_a_broker_that_forgot_gets_states_and_alarms_again(tmp_path):
                 await until(lambda: newcomer.on("detector/nai/alarm/offline"))
                 assert newcomer.on("state", state="online")
                 assert newcomer.on("detector/nai/state", state="offline")
+
+
+async def test_a_batch_larger_than_the_socket_s_buffers_arrives_whole(
+    tmp_path, mosquitto, subscriber
+):
+    async with station_on(tmp_path, mosquitto.port) as station:
+        for number in range(20):
+            payload = json.dumps({"number": number, "padding": "x" * 500_000}).encode()
+            station.announce(Message("bulk", payload, retain=False))
+        await until(lambda: len(subscriber.on("bulk")) == 20)
+    assert [each["number"] for each in subscriber.on("bulk")] == list(range(20))
 
 
 async def test_an_exchange_gets_its_own_reply_and_fails_with_the_broker(
