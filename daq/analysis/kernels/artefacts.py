@@ -124,6 +124,20 @@ def find_edges(model: Model, work: Workspace, cumulative: Doubles, stretch: Stre
 
 
 @inner
+def _is_faint_edge(model: Model, j: int, cumulative: Doubles, stretch: Stretch) -> bool:
+    """Whether it sits on a step where one is due, though too few counts prove that by a fit."""
+    position, fwhm = model.peaks[j, POSITION], fwhm_of(model, j)
+    left, top, right = relief(cumulative, position, fwhm)
+    if stretch.scintillator:
+        low = top < 1.7 * left and model.peaks[j, SIGNIFICANCE] < STRONG
+        return stretch.compton and low and right < (1.0 if stretch.bare else 0.6) * left
+    far_left, _, far_right = relief(cumulative, position, 5 * fwhm)
+    step = far_left - far_right
+    large = abs(step) > max(0.8 * height_of(model, j), 0.25 * max(far_left, far_right))
+    return (stretch.backscatter or stretch.compton) and large and (left - right) / step > 0.4
+
+
+@inner
 def find_humps(model: Model, work: Workspace, cumulative: Doubles, stretch: Stretch) -> None:
     """Mark what is too wide or too narrow for this detector, unless it towers like a pulser."""
     rival = local(MODEL)
@@ -150,10 +164,7 @@ def find_humps(model: Model, work: Workspace, cumulative: Doubles, stretch: Stre
         odd = stretch.widths_known and (too_wide or (ratio < 0.55 and abs(excess) > 3))
         odd |= fwhm > 0.4 * position
         odd |= suspect and stretch.bare and (ratio > 1.15 or peak[SIGNIFICANCE] < STRONG)
-        if (stretch.backscatter or stretch.compton) and not stretch.scintillator:
-            # From afar, a step that noise hides nearby is plain to see.
-            left, _, right = relief(cumulative, position, 5 * fwhm)
-            odd |= abs(left - right) > max(0.8 * height_of(model, j), 0.25 * max(left, right))
+        odd |= peak[SIGNIFICANCE] < 2 * STRONG and _is_faint_edge(rival, j, cumulative, stretch)
         if odd and peak[SIGNIFICANCE] > STRONG and 2 < fwhm < 0.6 * position:
             odd = not towers(cumulative, position, fwhm)
         inside = model.half_span - abs(peak[POSITION] - model.centre)
@@ -183,5 +194,7 @@ def _hide_fragments(model: Model, stretch: Stretch) -> None:
                         suspect and distance < (2.5 if kind == HUMP else 1.6) and share > 0.25
                     )
                     fragment &= max(contrast(model, j), contrast(model, k)) < 0.9
+                    beside_hump = stretch.compton and stretch.scintillator and kind == HUMP
+                    fragment |= beside_hump and distance < 2 and contrast(model, j) < 0.5
                 if fragment and k != j:
                     model.peaks[j, KIND] = HUMP

@@ -40,6 +40,8 @@ class Candidate:
     """False if it scores higher on the next finer or coarser level."""
     own_fwhm: float
     """Its measured width if it has proved to be a Gaussian that towers over its sides, else 0."""
+    is_edge: bool
+    """Whether it so plainly sits on a Compton edge that it needs no fit."""
 
 
 CANDIDATE = layout(Candidate)
@@ -142,7 +144,7 @@ def propose(counts: Doubles, first: int, end: int, rows: Singles, found: list[Ca
             candidate.score = scores[i] + bend * shift * shift / 2
             candidate.first = first + (low - PAD) * size
             candidate.last = first + (high - PAD + 1) * size - 1
-            candidate.best_scale, candidate.own_fwhm = True, 0.0
+            candidate.best_scale, candidate.own_fwhm, candidate.is_edge = True, 0.0, False
             count += 1
         _compare_scales(found, finer, level_start, count)
         bins, size, finer = bins // 2, size * 2, level_start

@@ -60,7 +60,7 @@ def live_range(cumulative: Doubles) -> tuple[int, int]:
         start += 1
     step = cumulative[start + 2] - cumulative[start + 1]
     lasts = cumulative[start + 24] - cumulative[start + 16] > 0.4 * step
-    return (start + 1 if start > first and step >= 20 and lasts else first), end
+    return (start + 1 if start > first and step >= 8 and lasts else first), end
 
 
 @inner

@@ -230,6 +230,8 @@ def _read_parameters(model: Model, work: Workspace) -> None:
         _declare(work, row + AREA, peak[AREA], 0.0, math.inf, math.inf)
         _declare(work, row + POSITION, peak[POSITION], -math.inf, math.inf, sigma)
         _declare(work, row + LOG_SIGMA, peak[LOG_SIGMA], _LEAST_LOG_SIGMA, 12.0, 0.4)
+        if peak[KIND] == GUEST:  # only half in the window, it could turn into anything
+            work.highest[row + LOG_SIGMA] = max(peak[EXPECTED_LOG_SIGMA] + 0.4, peak[LOG_SIGMA])
         _declare(work, row + SHELF, peak[SHELF], min(lowest_shelf, peak[SHELF]), math.inf, math.inf)
 
 

@@ -24,9 +24,11 @@ from daq.analysis.kernels.model import (
 )
 from daq.analysis.kernels.records import assign, local
 from daq.analysis.kernels.seeds import (
+    RANKS,
     choose_seeds,
     group_end,
     least_significance,
+    mark_edges,
     note_lines_above,
     plant,
     sort_by_score,
@@ -66,9 +68,7 @@ def search(counts: Doubles, hint: Doubles) -> Any:
     first, end = live_range(cumulative)
     proposed = propose(counts, first, end, rows, candidates)
     order = np.empty(proposed, np.int64)
-    for k in range(proposed):
-        order[k] = k
-    sort_by_score(candidates, order, proposed)
+    sort_by_score(candidates, order, np.zeros(RANKS, np.int64))
     all_seeds: Any = np.empty(proposed, CANDIDATE)
     results: Any = np.empty(proposed, MODEL)
 
@@ -89,6 +89,8 @@ def search(counts: Doubles, hint: Doubles) -> Any:
         chosen = choose_seeds(candidates, order, curve, hint, owner, all_seeds)
         seeds = all_seeds[:chosen]
         stretch.threshold = least_significance(seeds, curve, hint, first, end)
+        if curve.known and curve.scintillator:
+            mark_edges(seeds, candidates, order[:_STRONGEST], cumulative, stretch)
         found = count = start = 0
         while start < chosen:
             seed = seeds[start]
@@ -101,7 +103,7 @@ def search(counts: Doubles, hint: Doubles) -> Any:
                 stretch.scintillator = curve.scintillator
                 model.common_width_slack = expected_width(curve, hint, seed.position)[1]
             note_lines_above(seed, candidates, order[:_STRONGEST], cumulative, stretch)
-            if resolve(model, work, cumulative, stretch):
+            if not seed.is_edge and resolve(model, work, cumulative, stretch):
                 for earlier in range(max(found - 2, 0), found):
                     _drop_repeats(results[earlier], model)
                 assign(results[found], model)

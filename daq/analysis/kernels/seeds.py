@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daq.analysis.jit import inner
-from daq.analysis.kernels.chain import Candidate
+from daq.analysis.kernels.artefacts import relief, towers
+from daq.analysis.kernels.chain import LEAST_SCORE, Candidate
 from daq.analysis.kernels.model import (
     FREE_WIDTH,
     GUEST,
@@ -19,12 +20,14 @@ from daq.analysis.kernels.model import (
     clear,
 )
 from daq.analysis.kernels.records import assign
+from daq.analysis.kernels.special import log
 from daq.analysis.kernels.widths import (
     Curve,
     expected_width,
 )
 from daq.analysis.kernels.window import Stretch, mean_between
 
+RANKS = 512
 _SCORE_WITHOUT_WIDTHS = 3.3
 _JOINT_WIDTHS = 3.2  # peaks closer than this are fitted together
 _CLEARANCE_WIDTHS = 1.6  # a window keeps this far from the peaks of other fits
@@ -33,17 +36,25 @@ _FALSE_PEAKS, _FALSE_PER_TRUE = 0.015, 0.002  # allowed in a spectrum
 
 
 @inner
-def sort_by_score(candidates: list[Candidate], order: Integers, count: int) -> None:
-    """Sort indices by falling score (Shell's method: Numba's own sort takes long to compile)."""
-    gap = count
-    while gap > 1:
-        gap = max(gap * 3 // 8, 1)
-        for i in range(gap, count):
-            index, place = order[i], i
-            while place >= gap and candidates[order[place - gap]].score < candidates[index].score:
-                order[place] = order[place - gap]
-                place -= gap
-            order[place] = index
+def _rank(score: float) -> int:
+    return min(max(RANKS - 1 - int(48 * log(score / LEAST_SCORE)), 0), RANKS - 1)
+
+
+@inner
+def sort_by_score(candidates: list[Candidate], order: Integers, tally: Integers) -> None:
+    """Fill `order` with indices by falling score, to within 2 %. `tally` holds RANKS zeros.
+
+    A counting sort keeps the whole search linear in the number of channels.
+    """
+    for k in range(len(order)):
+        tally[_rank(candidates[k].score)] += 1
+    start = 0
+    for rank in range(RANKS):
+        tally[rank], start = start, start + tally[rank]
+    for k in range(len(order)):
+        rank = _rank(candidates[k].score)
+        order[tally[rank]] = k
+        tally[rank] += 1
 
 
 @inner
@@ -104,8 +115,10 @@ def choose_seeds(
 
 @inner
 def _gap(seeds: list[Candidate], k: int) -> float:
-    """The distance from seed k - 1 to seed k, in widths."""
+    """The distance from seed k - 1 to seed k, in widths. An edge is far from everything."""
     below, above = seeds[k - 1], seeds[k]
+    if below.is_edge or above.is_edge:
+        return math.inf
     return 2 * (above.position - below.position) / (above.fwhm + below.fwhm)
 
 
@@ -146,9 +159,28 @@ def note_lines_above(
         if below < _COMPTON_FALL * above and stretch.scintillator:
             continue
         stretch.backscatter |= ratio > 1.8
-        if line.own_fwhm and line.score > 2 * seed.score:
+        # Closer than an edge can be, it takes more to tell a pair like Co-60's from line and edge.
+        stronger = line.score > (1.4 if 1.18 < ratio < 2 else 2) * seed.score
+        if stronger and (line.own_fwhm or towers(cumulative, at, line.fwhm)):
             stretch.compton |= ratio < 2
-            stretch.bare |= 2.3 < ratio < 6 and below > 2 * _COMPTON_FALL * above
+            stretch.bare |= (ratio < 2 or 2.3 < ratio < 6) and below > 2 * _COMPTON_FALL * above
+
+
+@inner
+def mark_edges(
+    seeds: list[Candidate],
+    candidates: list[Candidate],
+    strongest: Integers,
+    cumulative: Doubles,
+    stretch: Stretch,
+) -> None:
+    """Mark a scintillator's seeds where the continuum of a far stronger line falls steeply."""
+    stretch.scintillator = True
+    for k in range(len(seeds)):
+        left, top, right = relief(cumulative, seeds[k].position, seeds[k].fwhm)
+        if right < 0.5 * left and top < 1.7 * left:
+            note_lines_above(seeds[k], candidates, strongest, cumulative, stretch)
+            seeds[k].is_edge = stretch.compton
 
 
 @inner
@@ -161,11 +193,13 @@ def plant(
         seed, outside = seeds[k], k < start or k == end
         if outside and _gap(seeds, max(k, start)) >= _JOINT_WIDTHS:
             if k < start:
-                stretch.lowest = max(stretch.lowest, seed.position + _CLEARANCE_WIDTHS * seed.fwhm)
+                clear_of = seed.position + _CLEARANCE_WIDTHS * seed.fwhm
+                own = seeds[start].position - _CLEARANCE_WIDTHS * seeds[start].fwhm
+                stretch.lowest = max(stretch.lowest, min(clear_of, own))
             else:
-                stretch.highest = min(
-                    stretch.highest, seed.position - _CLEARANCE_WIDTHS * seed.fwhm
-                )
+                clear_of = seed.position - _CLEARANCE_WIDTHS * seed.fwhm
+                own = seeds[end - 1].position + _CLEARANCE_WIDTHS * seeds[end - 1].fwhm
+                stretch.highest = min(stretch.highest, max(clear_of, own))
             continue
         alone = (k == 0 or _gap(seeds, k) > 1.7) and (
             k + 1 == len(seeds) or _gap(seeds, k + 1) > 1.7

@@ -94,7 +94,11 @@ def survey(
         candidate = candidates[index]
         if candidate.score < _ANCHOR_SCORE - 0.5 or tried == _SURVEYED:
             break
-        if not candidate.best_scale:
+        if not candidate.best_scale or candidate.fwhm > 0.7 * candidate.position:
+            continue
+        left, top, right = relief(cumulative, candidate.position, candidate.fwhm)
+        upper, step = max(left, right), abs(left - right)
+        if step > 0.5 * upper and top - upper < 0.4 * step:  # an edge
             continue
         tried += 1
         fwhm = _quick_start(candidate, work, cumulative)

@@ -3,7 +3,12 @@
 import math
 
 from daq.analysis.jit import inner
-from daq.analysis.kernels.artefacts import contrast, find_edges, find_humps, width_excess
+from daq.analysis.kernels.artefacts import (
+    contrast,
+    find_edges,
+    find_humps,
+    width_excess,
+)
 from daq.analysis.kernels.likelihood import excess_variance, fit
 from daq.analysis.kernels.model import (
     AREA,
@@ -72,12 +77,13 @@ def _has_twin(model: Model, j: int, stretch: Stretch) -> bool:
 
 
 @inner
-def _is_satellite(model: Model, j: int) -> bool:
+def _is_satellite(model: Model, j: int, stretch: Stretch) -> bool:
     """Whether it lies where the tail of a far larger peak would."""
+    faint = not stretch.scintillator and model.peaks[j, AREA] < 12 * model.peaks[j, AREA_ERR]
     for k in range(model.count):
         distance = (model.peaks[k, POSITION] - model.peaks[j, POSITION]) / fwhm_of(model, k)
-        larger = model.peaks[k, AREA] > 6 * model.peaks[j, AREA] and model.peaks[k, KIND] == PEAK
-        if larger and -1.2 < distance < 2.5:
+        larger = model.peaks[k, AREA] > (3 if faint and distance > 0 else 6) * model.peaks[j, AREA]
+        if larger and model.peaks[k, KIND] == PEAK and -1.2 < distance < 2.5:
             return True
     return False
 
@@ -96,7 +102,10 @@ def _prune(
             significance = peak[AREA] / peak[AREA_ERR] / noise
             if peak[KIND] != PEAK:
                 continue
-            twin, satellite = _has_twin(model, j, stretch), final and _is_satellite(model, j)
+            twin, satellite = (
+                _has_twin(model, j, stretch),
+                final and _is_satellite(model, j, stretch),
+            )
             doubtful = significance < _CLEAR and (model.count > 1 or significance > 1.5)
             if twin or satellite or doubtful:
                 assign(null, model)

@@ -36,7 +36,7 @@ class Stretch:
     compton: bool
     """Likewise, whether its Compton edge could be here."""
     bare: bool
-    """Whether the continuum here is all that line's, so that a hump is to be expected."""
+    """Whether the continuum here is all that line's, so that hump and edge are sure to show."""
 
 
 STRETCH = layout(Stretch)
