@@ -79,11 +79,13 @@ def main():
 
     print("\n| HPGe channels | lines | µs | ten times both, µs | ratio |\n|---|---|---|---|---|")
     for channels, count in ((1600, 8), (13_000, 60)):
-        jobs = [
-            (ours, [synthetic.mixed(random, "hpge", k * channels, k * count) for _ in range(12)])
-            for k in (1, 10)
+        # Ten small ones are timed as one, or only they would fit into a busy machine's lulls.
+        tens = [
+            [synthetic.mixed(random, "hpge", channels, count) for _ in range(10)] for _ in range(6)
         ]
-        small, large = microseconds(*jobs)
+        larger = [synthetic.mixed(random, "hpge", 10 * channels, 10 * count) for _ in range(6)]
+        ten, large = microseconds((lambda batch: [ours(s) for s in batch], tens), (ours, larger))
+        small = ten / 10
         met &= large <= MOST_GROWTH * small
         print(f"| {channels:,} | {count} | {small:.0f} | {large:.0f} | {large / small:.1f} |")
     return int(not met)
