@@ -8,6 +8,7 @@ import asyncio
 import json
 import tempfile
 import time
+from concurrent import futures
 from pathlib import Path
 from unittest.mock import patch
 
@@ -26,7 +27,7 @@ DEVICE = 'sources = { Cs-137 = 30000 }\ndrift = [{ kind = "daily", percent = 0.2
 
 
 class LeapingLoop(asyncio.SelectorEventLoop):
-    """Leaps to its next timer instead of waiting, and so runs a thread's work at once."""
+    """Leaps to its next timer instead of waiting."""
 
     def __init__(self):
         super().__init__()
@@ -43,8 +44,12 @@ class LeapingLoop(asyncio.SelectorEventLoop):
     def time(self):
         return self._now_s
 
-    def run_in_executor(self, executor, function, *arguments):
-        done = self.create_future()
+
+class AtOnce(futures.Executor):
+    """The loop would leap ahead of a real thread."""
+
+    def submit(self, function, *arguments):
+        done = futures.Future()
         done.set_result(function(*arguments))
         return done
 
@@ -66,6 +71,7 @@ async def receive(outbox, seqs):
 async def live(folder, days):
     tables = detectors(1, DEVICE, poll_s=INTERVAL_S, interval_s=INTERVAL_S)
     station, process = Station(load(write_config(folder, 1, tables))), psutil.Process()
+    station.worker._thread = AtOnce()
     await station.start()
     seqs, samples = {"results": 0, "out of order": 0}, []
     broker = asyncio.create_task(receive(station.outbox, seqs))

@@ -28,17 +28,19 @@ def _host_name() -> str:
     return re.sub(r"[^A-Za-z0-9_-]", "-", socket.gethostname().split(".")[0])[:64] or "station"
 
 
-def _state_directory() -> Path:
+def _state_directory(station: dict[str, Any]) -> Path:
+    """A folder for each station, so that two configurations do not add up their counts."""
     if from_systemd := os.environ.get("STATE_DIRECTORY"):
         return Path(from_systemd.split(":")[0])
-    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "mca-daq"
+    states = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
+    return states / "mca-daq" / str(station.get("name"))
 
 
 class StationConfig(Options):
     name: Name = Field(default_factory=_host_name)
     """Topics are under `mca/<name>/`. Default: the host name."""
     data_dir: ConfigPath = Field(default_factory=_state_directory)
-    """Default: systemd's state directory, else `~/.local/state/mca-daq`."""
+    """Default: systemd's state directory, else `~/.local/state/mca-daq/<name>`."""
 
 
 class DetectorConfig(MonitorConfig):

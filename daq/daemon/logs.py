@@ -64,6 +64,8 @@ def configure(verbose: bool = False, handler: logging.Handler | None = None) -> 
         handler = logging.StreamHandler()
         plain = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S")
         handler.setFormatter(_ForTheJournal() if _in_the_journal() else plain)
+    else:
+        handler.setFormatter(logging.Formatter("%(message)s"))
     handler.addFilter(Unrepeated())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     for name in ("daq", "daq_drivers"):

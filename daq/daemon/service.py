@@ -20,6 +20,8 @@ from daq.station.station import Station
 
 log = logging.getLogger(__name__)
 
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
 
 class Daemon:
     def __init__(self, config: Config) -> None:
@@ -118,6 +120,8 @@ async def _serve(
         station = daemon.station
         # What exists by now lasts, and walking it at each full collection would stall the loop.
         gc.freeze()
+        # Nearly all else dies by reference count within an interval, before a collection is due.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         group.create_task(feed_watchdog(lambda: station.worker.call(int)))
         group.create_task(station.failure())
         if beside:

@@ -27,7 +27,6 @@ _LAST_RETRY_S = 3.0
 _ANSWER_S = 10.0
 _FAREWELL_S = 2.0
 _MOST_REQUESTS = 256
-_MOST_IN_FLIGHT = 1000
 
 
 class Link:
@@ -129,7 +128,6 @@ class Link:
             will=aiomqtt.Will(self._prefix + will.topic, will.payload, qos=1, retain=True),
             keepalive=config.keepalive_s,
             timeout=_ANSWER_S,
-            max_inflight_messages=_MOST_IN_FLIGHT,
             max_queued_incoming_messages=4 * _MOST_REQUESTS,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )

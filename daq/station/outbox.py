@@ -18,7 +18,7 @@ _READ_AHEAD = 512
 _MEMORY_BYTES = 8 * 2**20
 _OVERHEAD_BYTES = 200
 _MOST_NOTICES = 256
-_SLACK = 128
+_SLACK = 1024
 _STALLED_S = 0.5
 
 ReadBack = Callable[[Lane, int, int], Awaitable[list[Parcel]]]

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent import futures
 from itertools import islice
 from typing import TypeVar
 
@@ -15,7 +15,9 @@ from daq.store.records import Lane, Parcel, Record
 
 T = TypeVar("T")
 
-_BATCH = 256
+_BATCH = 192
+_BEHIND = 64
+_TURN_S = 0.2
 
 
 class Worker:
@@ -25,7 +27,7 @@ class Worker:
         """`on_batch` gets the new parcels, and whether a detector gave up a line."""
         self.outbox = Outbox(self._read_back)
         self._ledger, self._health, self._on_batch = ledger, health, on_batch
-        self._thread = ThreadPoolExecutor(1, "worker")
+        self._thread = futures.ThreadPoolExecutor(1, "worker")
         self._waiting: dict[Detector, None] = {}
         self._records: list[Record] = []
         self._wanted = asyncio.Event()
@@ -41,7 +43,11 @@ class Worker:
             jobs = [(detector.analyst, detector.harvest()) for detector in detectors]
             records, self._records = self._records, []
 
-            outcomes, parcels = await self.call(self._work, jobs, records, self.outbox.delivered)
+            working = self._thread.submit(self._work, jobs, records, self.outbox.delivered)
+            if len(jobs) > _BEHIND:
+                # Two busy threads lose a quarter of their time in handing the GIL to and fro.
+                futures.wait([working], timeout=_TURN_S)
+            outcomes, parcels = await asyncio.wrap_future(working)
 
             depth, lines_left = self.outbox.depth, False
             self.outbox.add(parcels)

@@ -77,6 +77,11 @@ def test_paths_are_relative_to_the_file(saved, tmp_path):
     assert (config.station.data_dir, config.mqtt.password()) == (tmp_path / "data", "hunter2")
 
 
+def test_stations_of_different_names_keep_their_data_apart(saved):
+    one, other = (load(saved(f'station.name = "{name}"\n{SIM}')).station for name in "ab")
+    assert one.data_dir != other.data_dir
+
+
 def test_systemd_s_state_directory_is_the_default(saved, monkeypatch):
     monkeypatch.setenv("STATE_DIRECTORY", "/var/lib/mca-daq")
     assert load(saved(SIM)).station.data_dir == Path("/var/lib/mca-daq")
