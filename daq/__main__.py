@@ -1,3 +1,16 @@
-from daq.cli import main
+"""The entry point. It imports late, so that Ctrl-C prints no traceback at any moment."""
 
-main()
+import sys
+
+
+def main() -> None:
+    try:
+        from daq import cli
+
+        cli.main()
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()

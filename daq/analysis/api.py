@@ -21,6 +21,10 @@ _NO_HINT = np.empty(0)
 _MOST_COUNTS = 2.0**64
 _NEIGHBOUR_WIDTHS = 3.2
 
+# Once it has freed a block this large, glibc keeps the kernels' scratch memory between calls
+# instead of having it paged in afresh each time. The block itself is never touched.
+np.empty(30 * 2**20, np.uint8)
+
 
 def _numbers(values: ArrayLike, name: str) -> Doubles:
     """A copy that the kernels may change."""

@@ -109,7 +109,9 @@ class _Terminal:
             print(f"batch: {counts}  {self._out / batch}")
         if progress["refused"]:
             raise InputError(progress["error"])
-        if progress["state"] != "done":
+        # An abort that came while the last result was being filed has cut nothing short.
+        all_filed = progress["state"] == "aborted" and progress["scans_done"] == order.total
+        if progress["state"] != "done" and not all_filed:
             cause = progress["error"] or self._abort_reason
             raise OperationError(f"{cause}\n{_RESUME}" if progress["sample"] else cause)
         if not progress["scans_done"]:

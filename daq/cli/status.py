@@ -65,13 +65,16 @@ def _show(answer: dict[str, Any]) -> None:
                 style=_STYLES[reading["severity"]],
             )
             start = [""] * len(start)
+        for line in each["lines_awaited"] if live else ():
+            table.add_row(*start, line, "not found yet")
+            start = [""] * len(start)
         if start[0]:
             table.add_row(*start)
     console.print("", table, "", sep="\n")
 
     for name, alarm in alarms:
         label = _SEVERITIES[alarm["severity"]] + " (acknowledged)" * alarm["acknowledged"]
-        text = f"{label} {name} {alarm['kind']}: {alarm['message']}"
+        text = f"{label} {name} {alarm['kind']}: {alarm['message'].removeprefix(name + ': ')}"
         console.print(text, style=_STYLES[alarm["severity"]], soft_wrap=True)
     if not alarms:
         console.print("No alarms.")

@@ -65,7 +65,8 @@ class Production:
         try:
             await self._with_the_stage()
         except BaseException:
-            await _uninterrupted(lambda: self._summarise(complete=False))
+            complete = self._batch.done == self._order.total
+            await _uninterrupted(lambda: self._summarise(complete))
             raise
         await _uninterrupted(lambda: self._summarise(complete=True))
 
@@ -193,10 +194,15 @@ class Production:
             poll_s=site.detector.period_s,
         )
         await Measurement(rig, gauge, record).run(tuple(visits))
-        result = await _uninterrupted(file)
-        log.info("scan %s: %s: %s", result["scan"], printable(sample), result["verdict"])
-        site.filed(result)
-        self._count()
+        filed: list[ScanResult] = []
+        try:
+            await _uninterrupted(lambda: filed.append(file()))
+        finally:
+            # An abort waits for the filing, so the result stands.
+            for result in filed:
+                log.info("scan %s: %s: %s", result["scan"], printable(sample), result["verdict"])
+                site.filed(result)
+                self._count()
 
     def _count(self, **changes: Any) -> None:
         batch = self._batch

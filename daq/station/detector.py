@@ -31,7 +31,8 @@ _CONNECTING = "connecting"
 def log_alarm(source: str, alarm: Alarm) -> None:
     level = logging.INFO if alarm.acknowledged else _LEVELS[alarm.severity]
     word = "acknowledged" if alarm.acknowledged else ("clear", "warning", "alarm")[alarm.severity]
-    log.log(level, "%s: %s %s: %s", source, alarm.kind, word, alarm.message)
+    text = alarm.message.removeprefix(f"{source}: ")
+    log.log(level, "%s: %s %s: %s", source, alarm.kind, word, text)
 
 
 class Host(Protocol):

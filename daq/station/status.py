@@ -53,6 +53,7 @@ def of_detector(station: "Station", detector: Detector) -> dict[str, Any]:
             }
             for name, reading in detector.lines.items()
         },
+        "lines_awaited": [name for name in detector.watch.lines if name not in detector.lines],
         "alarms": [messages.alarm_change(alarm) for alarm in detector.watch.alarms],
         "count": station.commands.counting.progress(detector.name),
     }

@@ -1,8 +1,9 @@
 """The flow: harvest, analyse, store, publish. One batch at a time, on one thread."""
 
 import asyncio
+import threading
 from collections.abc import Callable, Mapping, Sequence
-from concurrent import futures
+from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from typing import TypeVar
 
@@ -27,10 +28,11 @@ class Worker:
         """`on_batch` gets the new parcels, and whether a detector gave up a line."""
         self.outbox = Outbox(self._read_back)
         self._ledger, self._health, self._on_batch = ledger, health, on_batch
-        self._thread = futures.ThreadPoolExecutor(1, "worker")
+        self._thread = ThreadPoolExecutor(1, "worker")
         self._waiting: dict[Detector, None] = {}
         self._records: list[Record] = []
         self._wanted = asyncio.Event()
+        self._analysed = threading.Event()
 
     async def run(self) -> None:
         while True:
@@ -43,10 +45,11 @@ class Worker:
             jobs = [(detector.analyst, detector.harvest()) for detector in detectors]
             records, self._records = self._records, []
 
+            self._analysed.clear()
             working = self._thread.submit(self._work, jobs, records, self.outbox.delivered)
             if len(jobs) > _BEHIND:
                 # Two busy threads lose a quarter of their time in handing the GIL to and fro.
-                futures.wait([working], timeout=_TURN_S)
+                self._analysed.wait(_TURN_S)
             outcomes, parcels = await asyncio.wrap_future(working)
 
             depth, lines_left = self.outbox.depth, False
@@ -93,6 +96,7 @@ class Worker:
     ) -> tuple[list[Outcome], list[Parcel]]:
         stream = self._ledger.stream
         outcomes = [analyst.work(harvest, stream) for analyst, harvest in jobs]
+        self._analysed.set()
         records = [*records, *(outcome.record for outcome in outcomes if _has_news(outcome.record))]
         return outcomes, self._ledger.commit(records, delivered)
 
