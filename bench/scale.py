@@ -25,6 +25,8 @@ CASES = {
     "overload": (1650, 0.2, ""),
 }
 WINDOW_S = 20
+LEARNING_S = {"1650": 60}
+"""References take 16 intervals to measure. Where that costs the most, it is reported apart."""
 
 
 @dataclass
@@ -42,10 +44,11 @@ class Figures:
     """The most by which a detector's stored real time falls short of the time that it ran."""
 
 
-def measure(count, interval_s, device, seconds):
+def measure(count, interval_s, device, seconds, learning_s):
     timing = {"poll_s": interval_s, "interval_s": interval_s, "window_s": WINDOW_S}
     with trial(detectors(count, device, **({} if interval_s == 5 else timing))) as run:
-        time.sleep(WINDOW_S)
+        began = time.time()
+        time.sleep(learning_s)
         since, cpu_s = time.time(), run.cpu_s()
         time.sleep(seconds)
         cpu_s, until = run.cpu_s() - cpu_s, since + seconds
@@ -53,6 +56,13 @@ def measure(count, interval_s, device, seconds):
         memory_mb = run.peak_memory_mb()
         run.daemon.stop()
         latencies = run.latencies_s(since, until)
+        if learning_s > WINDOW_S:
+            early = run.latencies_s(began, since)
+            print(
+                f"In its first {learning_s} s, {len(early) / (count * learning_s / interval_s):.1%}"
+                f" arrived, and 99 % of those within {np.percentile(early, 99):.2f} s:"
+            )
+        alarms = {each.topic: each for each in run.heard("alarm/")}.values()
         states = list(run.heard("detector/d0/state"))
         stored = Archive(run.folder / "data").spectrum("d0")
         return Figures(
@@ -63,7 +73,7 @@ def measure(count, interval_s, device, seconds):
             memory_mb,
             next(run.heard("/peaks")).arrived - run.launched,
             sum(since <= each.read < until for each in run.heard("/line/")) / len(latencies),
-            {each.body["kind"] for each in run.heard("alarm/") if each.body["severity"]},
+            {each.body["kind"] for each in alarms if each.body["severity"] or each.read > since},
             stored.end - states[0].read - stored.spectrum.real_s,
         )
 
@@ -91,14 +101,15 @@ def targets(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--seconds", type=int, default=60)
+    parser.add_argument("--seconds", type=int, default=30)
     arguments = parser.parse_args()
     analysis.warm_up()
     monitor.warm_up()
     print("| case | arrived | median | 99th | CPU | a result | memory | first | lines | alarms |")
     results = {}
     for case in arguments.cases or CASES:
-        r = results[case] = measure(*CASES[case], arguments.seconds)
+        learning_s = LEARNING_S.get(case, WINDOW_S)
+        r = results[case] = measure(*CASES[case], arguments.seconds, learning_s)
         print(
             f"| {case} | {r.arrived_percent:.1f} % | {1e3 * r.median_s:.0f} ms "
             f"| {1e3 * r.p99_s:.0f} ms | {r.cpu_percent:.1f} % | {r.cpu_us_per_result:,.0f} µs "

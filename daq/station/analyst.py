@@ -1,6 +1,7 @@
 """One detector's work off the event loop: from its harvest to a record for the store."""
 
 import logging
+import math
 import random
 import time
 from collections.abc import Callable, Sequence
@@ -61,31 +62,23 @@ class Analyst:
                 raise
             log.error("%s: the saved references cannot be read; measuring new ones", name)
             self.pipeline = Pipeline(name, config, resume.seq)
-        self._saved_revision: int | None = None
-        self._save_at = 0.0
+        self._revision: int | None = None
+        self._save_at = math.inf
 
     def watch(self) -> Watch:
         monitor = self.pipeline.monitor
         active = tuple(alarm for alarm in monitor.alarms if alarm.severity)
         return Watch(active, tuple(monitor.line_names), monitor.held)
 
-    def work(self, harvest: Harvest, stream: str) -> Outcome:
+    def work(self, harvest: Harvest, stream: str, hurried: bool) -> Outcome:
         """Never raises: whatever goes wrong, the counts reach the store."""
         record, monitor = harvest.record, self.pipeline.monitor
         result = self._analyse(harvest, stream)
         alarms = list(result.assessment.alarms) if result else []
         errors = [self._run(errand, alarms) for errand in harvest.errands]
 
-        saved, now = None, time.monotonic()
-        changed = alarms or monitor.revision != self._saved_revision
-        if changed or harvest.save or now >= self._save_at:
-            try:
-                saved = monitor.save()
-            except Exception:
-                log.exception("%s: the monitor's state cannot be saved", record.detector)
-            self._saved_revision = monitor.revision
-            # The jitter keeps a whole calorimeter from saving in the same second.
-            self._save_at = now + _SAVE_EVERY_S * random.uniform(0.5, 1.0)
+        changed, self._revision = monitor.revision != self._revision, monitor.revision
+        saved = self._save(bool(alarms) or harvest.save, changed, hurried)
 
         record = replace(
             record,
@@ -97,7 +90,21 @@ class Analyst:
             alarm_messages=[messages.alarm_message(record.detector, alarm) for alarm in alarms],
             monitor=saved,
         )
-        return Outcome(record, result, errors, self.watch() if saved or errors else None)
+        return Outcome(record, result, errors, self.watch() if saved or changed or errors else None)
+
+    def _save(self, urgent: bool, changed: bool, hurried: bool) -> bytes | None:
+        """A whole calorimeter learns its references at once, so those saves are spread out."""
+        now = time.monotonic()
+        if changed:
+            self._save_at = min(self._save_at, now + hurried * random.uniform(0, _SAVE_EVERY_S))
+        if not urgent and now < self._save_at:
+            return None
+        self._save_at = now + _SAVE_EVERY_S * random.uniform(0.5, 1.0)
+        try:
+            return self.pipeline.monitor.save()
+        except Exception:
+            log.exception("%s: the monitor's state cannot be saved", self.pipeline.name)
+            return None
 
     def _analyse(self, harvest: Harvest, stream: str) -> Result | None:
         if harvest.window is None or harvest.record.stretch is None:

@@ -209,7 +209,9 @@ class Detector:
             record, window = self._intake.take(record.time, for_result)
         if flushing:
             record = replace(record, paused=paused)
-        return Harvest(record, window, [errand for errand, _ in self._running], flushing)
+        commanded = any(done for _, done in self._running)
+        errands = [errand for errand, _ in self._running]
+        return Harvest(record, window, errands, save=flushing or commanded)
 
     def absorb(self, outcome: Outcome) -> None:
         for alarm in outcome.record.alarms:

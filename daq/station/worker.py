@@ -95,7 +95,7 @@ class Worker:
         delivered: Mapping[Lane, int],
     ) -> tuple[list[Outcome], list[Parcel]]:
         stream = self._ledger.stream
-        outcomes = [analyst.work(harvest, stream) for analyst, harvest in jobs]
+        outcomes = [analyst.work(harvest, stream, len(jobs) > _BEHIND) for analyst, harvest in jobs]
         self._analysed.set()
         records = [*records, *(outcome.record for outcome in outcomes if _has_news(outcome.record))]
         return outcomes, self._ledger.commit(records, delivered)
