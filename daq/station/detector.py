@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -71,6 +72,7 @@ class Detector:
         paused_at = resume.cursor.time if resume.cursor else time.time()
         self._paused_at = paused_at if resume.paused else None
 
+        self._scan_ended_s: float | None = None
         self._due_at_s: float | None = None
         self._flushing = False
         self._errands: list[tuple[Errand, asyncio.Future[None] | None]] = []
@@ -155,10 +157,19 @@ class Detector:
         self._host.attend(self)
 
     async def ask(self, errand: Errand) -> None:
-        """Run `errand` on the monitor, and return once its effects are stored."""
+        """Run `errand` on the monitor after the counts so far, and return once all is stored."""
+        self._flushing = True
         done = asyncio.get_running_loop().create_future()
         self._tell(errand, done)
         await done
+
+    async def begin_scan(self) -> None:
+        self._scan_ended_s = None
+        await self.ask(lambda monitor: monitor.set_scanning(time.time(), True))
+
+    def end_scan(self) -> None:
+        """Alarms stay held until the device has handed over the last counts of the scan."""
+        self._scan_ended_s = asyncio.get_running_loop().time()
 
     # The poller's sink
 
@@ -172,6 +183,7 @@ class Detector:
     def failed(self, reason: str) -> None:
         self._problem, self._steady = reason, False
         self._flushing |= self._intake.has_counts
+        self._leave_scan_before(math.inf)
         self._announce()
         now = time.time()
         self._tell(lambda monitor: monitor.device_state(now, reason))
@@ -185,11 +197,12 @@ class Detector:
             if ended:
                 self._fall_due(ended if self._steady else 1, poll.until_s)
         self._steady = True
+        if poll.slice is not None:
+            self._leave_scan_before(poll.since_s)
         for callback in tuple(self._taps):
             callback(poll)
 
     async def checkpoint(self) -> None:
-        self._flushing = True
         await self.ask(lambda monitor: [])
 
     # The worker's side
@@ -209,9 +222,7 @@ class Detector:
             record, window = self._intake.take(record.time, for_result)
         if flushing:
             record = replace(record, paused=paused)
-        commanded = any(done for _, done in self._running)
-        errands = [errand for errand, _ in self._running]
-        return Harvest(record, window, errands, save=flushing or commanded)
+        return Harvest(record, window, [errand for errand, _ in self._running], save=flushing)
 
     def absorb(self, outcome: Outcome) -> None:
         for alarm in outcome.record.alarms:
@@ -235,6 +246,11 @@ class Detector:
     def _tell(self, errand: Errand, done: asyncio.Future[None] | None = None) -> None:
         self._errands.append((errand, done))
         self._host.attend(self)
+
+    def _leave_scan_before(self, time_s: float) -> None:
+        if self._scan_ended_s is not None and self._scan_ended_s <= time_s:
+            self._scan_ended_s, self._flushing = None, True
+            self._tell(lambda monitor: monitor.set_scanning(time.time(), False))
 
     def _fall_due(self, intervals: int, now_s: float) -> None:
         waiting = self._due_at_s is not None

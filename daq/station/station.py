@@ -210,11 +210,12 @@ class Station:
     @asynccontextmanager
     async def scanning(self, name: str) -> AsyncIterator[None]:
         """Hold the detector's drift alarms."""
+        detector = self.detector(name)
         try:
-            await self.detector(name).ask(lambda monitor: monitor.set_scanning(time.time(), True))
+            await detector.begin_scan()
             yield
         finally:
-            await self.detector(name).ask(lambda monitor: monitor.set_scanning(time.time(), False))
+            detector.end_scan()
 
     async def locate(self, name: str, line: str) -> Peak | None:
         """The line's peak in the ring buffer, if it is there."""

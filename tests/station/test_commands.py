@@ -111,6 +111,27 @@ async def test_an_alarm_is_acknowledged_and_a_rebase_ends_it(station):
     assert nai.watch.alarms == ()
 
 
+async def test_the_counts_of_a_scan_raise_no_alarm_after_it_and_a_later_drift_does(station):
+    nai = station.detectors["nai"]
+
+    def set_gain(factor):
+        nai.driver.advance()
+        nai.driver.simulator.gain_factor = factor
+
+    await until(lambda: nai.lines)
+    await more_results(station, "nai", 10)
+    for _ in range(3):
+        async with station.scanning("nai"):
+            set_gain(1.1)
+            await more_results(station, "nai")
+            await asyncio.sleep(0.06)  # counts that no result has taken yet
+            set_gain(1.0)
+        await more_results(station, "nai", 5)
+    assert Archive(station.config.station.data_dir).alarms() == []
+    set_gain(1.1)
+    await until(lambda: nai.watch.alarms)
+
+
 async def test_a_hold_lasts_until_its_release(station):
     await station.commands.execute("hold", {"detector": "*"})
     await station.commands.execute("release", {"detector": "other"})
