@@ -1,6 +1,6 @@
 """C structs for kernels. One pointer passes a whole record, and a local one costs no allocation."""
 
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from numba import types
@@ -9,12 +9,11 @@ from numba.extending import intrinsic
 
 
 def layout(fields: type) -> np.dtype[np.void]:
-    """The struct with a class's fields. An array field is `Annotated` with its shape."""
+    """The struct with a class's fields. An array is of doubles, `Annotated` with its shape."""
     members = []
     for name, kind in fields.__annotations__.items():
         shape = getattr(kind, "__metadata__", ())
-        element = get_args(get_args(kind.__origin__)[1])[0] if shape else kind
-        members.append((name, element, shape))
+        members.append((name, np.float64 if shape else kind, shape))
     return np.dtype(members, align=True)
 
 
