@@ -49,9 +49,10 @@ async def test_what_was_removed_between_two_runs_is_withdrawn(tmp_path, mosquitt
             await until(lambda: subscriber.on("home-assistant/gone"))
         async with running(config(simulated(more="lines.cs137.channel = 226"))):
             await until(lambda: device_of(home, "gone") is None)
+            farewell = '"pulser_fwhm": {"platform": "sensor"}'
+            await until(lambda: farewell in json.dumps([each.body for each in home.received]))
             await until(lambda: "pulser_fwhm" not in device_of(home, "nai")["components"])
-        said = json.dumps([message.body for message in home.received])
-    assert '"pulser_fwhm": {"platform": "sensor"}' in said
+        assert device_of(home, "gone") is None
 
 
 async def test_nothing_is_announced_unless_asked_for(tmp_path, mosquitto):
