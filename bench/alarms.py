@@ -43,7 +43,7 @@ def steady_run(seed, intervals, changing, device):
             rig.sim.rate_factor = 4 ** random.uniform(-1, 1)
             for source, cps in nominal.items():
                 rig.sim.set_source(source, cps * 1.5 ** random.uniform(-1, 1))
-        readings += len(rig.step().assessment.lines)
+        readings += len(rig.step().lines)
     return readings, [f"seed {seed}: {alarm.message}" for alarm in rig.alarms if alarm.severity]
 
 
@@ -108,7 +108,7 @@ def steps(scale, seed):
     trials = round(300 * scale)
     for name, device in cases:
         rig = Rig(seed, **device)
-        found = [line for _ in range(1000) for line in rig.step().assessment.lines]
+        found = [line for _ in range(1000) for line in rig.step().lines]
         limit = 3 * float(np.std([100 * line.peak.position / line.reference for line in found]))
         config = {**device["config"], "alarms": {"warn_percent": limit}}
         delays = []
@@ -160,7 +160,7 @@ def weak(scale, seed):
             saved = rig.monitor.save()
             limit = next(iter(rig.readings.values())).warn_percent
             for trial in range(6):
-                rig.pipeline = type(rig.pipeline)("d", rig.config, 0, saved)
+                rig.monitor = type(rig.monitor)("d", rig.config, saved)
                 rig.sim.gain_factor, rig.alarms = 1.0, []
                 rig.run(20 + trial)
                 delays.append(drift_delay(rig, (-1) ** trial * 2 * limit, 2000))
@@ -222,7 +222,7 @@ def jumps(scale, seed):
             if follows(rig, energies, since):
                 right += 1
             else:
-                gain, found = rig.sim.gain_factor, rig.step().assessment.gain
+                gain, found = rig.sim.gain_factor, rig.step().gain
                 print(f"{name}: a gain of {gain:.3f} was taken as {found:.3f}", file=sys.stderr)
         yield name, allowed, trials, f"{right / trials:.1%}", others, right >= 0.99 * trials
 
@@ -246,7 +246,7 @@ def sources(scale, seed):
             line, worst = rig.line(next(iter(energies.values()))), 0.0
             for rate in (own + cps, own):
                 rig.sim.set_source(visitor, rate)
-                worst = max(worst, *(abs(rig.step().assessment.gain - 1) for _ in range(25)))
+                worst = max(worst, *(abs(rig.step().gain - 1) for _ in range(25)))
             visits += 1
             fooled += worst * line.position > line.fwhm / 2
             if any(alarm.kind == "gain-drift" for alarm in rig.alarms):
@@ -287,7 +287,7 @@ def stabilise(scale, seed):
         rig, total = Rig(seed, interval_s=10, drift=drift, **device), 0.0
         for _ in range(intervals):
             stretch = rig.acquire()
-            stabilized = rig.step(stretch).assessment.stabilized
+            stabilized = rig.step(stretch).stabilized
             total = total + (stretch.counts if stabilized is None else stabilized)
         raw, kept = (measured_fwhm(each, line) / steady_fwhm - 1 for each in (rig.sim.total, total))
         conserved = math.isclose(total.sum(), rig.sim.total.sum(), rel_tol=1e-9)
@@ -302,7 +302,8 @@ def speed(scale, seed):
     )
     for name, device in cases:
         rig = Rig(seed, interval_s=2, **device)
-        peaks, costs = rig.run(300).peaks, []
+        rig.run(300)
+        peaks, costs = rig.peaks, []
         for _ in range(10):
             stretches = [rig.acquire() for _ in range(max(round(200 * scale), 1))]
             since_s = time.process_time()

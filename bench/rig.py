@@ -1,10 +1,11 @@
-"""A simulated detector behind the real pipeline, on simulated time."""
+"""A simulated detector behind the real search and monitor, on simulated time."""
 
 from collections import deque
 
+from daq.analysis import find_peaks
 from daq.config.monitor import MonitorConfig
+from daq.monitor import Monitor
 from daq.spectrum import Slice
-from daq.station.pipeline import Pipeline
 from daq_drivers.sim.options import SimOptions
 from daq_drivers.sim.simulator import Simulator
 
@@ -17,7 +18,8 @@ class Rig:
     def __init__(self, seed=0, *, interval_s=5.0, window=1, config=None, **device):
         self.sim = Simulator(SimOptions(seed=seed, **device))
         self.config = MonitorConfig.model_validate(config or {})
-        self.pipeline = Pipeline("d", self.config)
+        self.monitor = Monitor("d", self.config)
+        self.peaks = []
         self.interval_s = interval_s
         self.alarms = []
         """Every change so far."""
@@ -25,10 +27,6 @@ class Rig:
         """The latest of each line."""
         self._recent, self._window = deque(), window
         self._sum = 0
-
-    @property
-    def monitor(self):
-        return self.pipeline.monitor
 
     @property
     def time(self):
@@ -41,7 +39,7 @@ class Rig:
     def restart(self, config=None):
         if config is not None:
             self.config = MonitorConfig.model_validate(config)
-        self.pipeline = Pipeline("d", self.config, self.pipeline.seq, self.monitor.save())
+        self.monitor = Monitor("d", self.config, self.monitor.save())
 
     def line(self, energy_kev):
         """The truth about a line."""
@@ -61,9 +59,10 @@ class Rig:
             self._sum = self._sum - self._recent.popleft().counts
         live_s = sum([part.live_s for part in self._recent])
         real_s = sum([part.real_s for part in self._recent])
-        result = self.pipeline.analyse(stretch, Slice(self._sum, live_s, real_s, stretch.end), "s")
-        self.alarms += result.assessment.alarms
-        self.readings.update({reading.name: reading for reading in result.assessment.lines})
+        window, self.peaks = Slice(self._sum, live_s, real_s, stretch.end), find_peaks(self._sum)
+        result = self.monitor.update(stretch, window, self.peaks)
+        self.alarms += result.alarms
+        self.readings.update({reading.name: reading for reading in result.lines})
         return result
 
     def run(self, intervals):

@@ -11,7 +11,7 @@ import numpy as np
 
 from bench.station import detectors, trial, verdict
 from daq import analysis, monitor
-from daq.store import Archive
+from daq.store.reader import StoreReader
 
 HPGE = 'preset = "hpge"\nchannels = 16384'
 CASES = {
@@ -64,7 +64,7 @@ def measure(count, interval_s, device, seconds, learning_s):
             )
         alarms = {each.topic: each for each in run.heard("alarm/")}.values()
         states = list(run.heard("detector/d0/state"))
-        stored = Archive(run.folder / "data").spectrum("d0")
+        stored = StoreReader(run.folder / "data").spectrum("d0")
         return Figures(
             100 * len(latencies) / (count * seconds / interval_s),
             *np.percentile(latencies, [50, 99]),

@@ -1,4 +1,4 @@
-"""The store's size over a month, how fast history loads, and what a record costs.
+"""The store's size over a month, how fast history loads, and what a result costs.
 
 python -m bench.store [month] [writes]
 """
@@ -16,12 +16,16 @@ import numpy as np
 import psutil
 
 from daq.acquisition import Cursor
+from daq.acquisition.accumulator import Interval
 from daq.config.monitor import MonitorConfig
 from daq.config.store import StoreConfig
+from daq.messages import measurements
 from daq.spectrum import Slice
 from daq.station.pipeline import Pipeline
-from daq.store import Archive, Lane, Message, Record, Store
+from daq.store.reader import StoreReader
+from daq.store.writer import StoreWriter
 from daq_drivers.sim import SimOptions, Simulator
+from tests.store.results import changed
 
 START = 1_767_225_600.0
 DAY_S = 86_400
@@ -37,57 +41,48 @@ MOST_LOAD_S = 1.0
 def analysed(options, count, interval_s, window_s):
     """Records from the real search and monitor, once they have settled."""
     simulator, pipeline = Simulator(options), Pipeline("d0", MonitorConfig())
-    window, records = deque(maxlen=window_s // interval_s), []
+    window, results = deque(maxlen=window_s // interval_s), []
     for number in range(count + 60):
         drawn, end = simulator.acquire(interval_s), START + number * interval_s
         readings = simulator.temperature_c, 3000.0, simulator.calibration
         stretch = Slice(drawn.counts, drawn.live_s, drawn.real_s, end, False, *readings)
         window.append(stretch)
         total = functools.reduce(Slice.followed_by, window)
-        result = pipeline.analyse(stretch, total, "0123456789abcdef")
+        result = pipeline.analyse(Interval("d0", end, stretch, total), stretch, total)
         saves = number * interval_s % SAVE_EVERY_S < interval_s
-        records.append(
-            Record(
-                "d0",
-                end,
-                stretch,
-                result.assessment.stabilized,
-                results=result.messages,
-                lines=result.assessment.lines,
-                monitor=pipeline.monitor.save() if saves else None,
-            )
-        )
-    return records[-count:]
+        results.append(replace(result, monitor=pipeline.monitor.save() if saves else None))
+    return results[-count:]
 
 
-def summed(records):
-    """One record with the counts of all, the last reading of each line, and no messages."""
-    return replace(
-        records[-1],
-        stretch=functools.reduce(Slice.followed_by, (each.stretch for each in records)),
-        stabilized=sum(r.stretch.counts if r.stabilized is None else r.stabilized for r in records),
-        results=(),
-        lines=list({line.name: line for each in records for line in each.lines}.values()),
+def summed(results):
+    """One result with the counts of all, the last reading of each line, and no messages."""
+    return changed(
+        results[-1],
+        new=functools.reduce(Slice.followed_by, (each.interval.new for each in results)),
+        stabilized=sum(
+            r.interval.new.counts if r.stabilized is None else r.stabilized for r in results
+        ),
+        window=None,
+        readings=list({line.name: line for each in results for line in each.readings}.values()),
     )
 
 
-def restamped(record, seq, end, detector="d0", totals=None):
-    return replace(
-        record,
+def restamped(result, seq, end, detector="d0", totals=None):
+    return changed(
+        result,
         detector=detector,
         time=end,
         seq=seq,
-        stretch=replace(record.stretch, end=end),
+        new=replace(result.interval.new, end=end),
         cursor=Cursor(end, totals),
-        lines=[replace(reading, time=end) for reading in record.lines],
-        results=[Message(m.topic.replace("d0", detector), m.payload) for m in record.results],
+        readings=[replace(reading, time=end) for reading in result.readings],
     )
 
 
-def commit(store, records):
+def commit(store, results):
     """With a broker that keeps up."""
-    store.commit(records, {lane: store.last_id(lane) for lane in Lane})
-    while store.thin(records[-1].time):
+    store.commit(results, store.last)
+    while store.thin(results[-1].time):
         pass
 
 
@@ -100,42 +95,43 @@ def month(folder):
     # Rows are compressed one by one and none spans over an hour, so the repeats gain nothing.
     hour = analysed(HPGE, 3600 // interval_s, interval_s, window_s=60)
     minutes = [summed(hour[first : first + 12]) for first in range(0, len(hour), 12)]
-    store, sizes, seq = Store(folder, StoreConfig()), [], 0
+    store, sizes, seq = StoreWriter(folder, StoreConfig()), [], 0
     for day in range(MONTH_DAYS):
         # By the end only hourly spectra and a reading a minute are left of the early days, and
-        # a record a minute makes the same of those. Only the last day's messages are left.
+        # a result a minute makes the same of those. Only the last day's messages are left.
         pool, step_s = (minutes, 60) if day < MONTH_DAYS - 3 else (hour, interval_s)
         batch = 1 if day == MONTH_DAYS - 1 else 12
         for first in range(0, DAY_S // step_s, batch):
-            records = []
+            results = []
             for n in range(first, first + batch):
                 seq, end = seq + 1, START + day * DAY_S + (n + 1) * step_s
-                records.append(restamped(pool[n % len(pool)], seq, end))
-            commit(store, records)
+                results.append(restamped(pool[n % len(pool)], seq, end))
+            commit(store, results)
         sizes.append(size_mb(folder))
         print(f"day {day + 1}: {sizes[-1]:.1f} MB", file=sys.stderr)
 
-    archive = Archive(folder)
-    lines = archive.lines("d0")
+    reader = StoreReader(folder)
+    lines = reader.lines("d0")
     began = time.perf_counter()
-    points = archive.history("d0", lines[0].name)
+    points = reader.history("d0", lines[0].name)
     load_s = time.perf_counter() - began
     began = time.perf_counter()
-    total = archive.spectrum("d0").spectrum.counts
+    total = reader.spectrum("d0").spectrum.counts
     sum_s = time.perf_counter() - began
     store.close()
 
     growth_mb = np.polyfit(range(5, MONTH_DAYS - 3), sizes[5:-3], 1)[0]
     year_gb = (sizes[-1] + growth_mb * (365 - MONTH_DAYS)) / 1000
     print(f"| lines followed | {len(lines)} |")
-    print(f"| messages an interval | {sum(len(m.payload) for m in hour[0].results):,} bytes |")
+    size = sum(len(message.payload) for message in measurements(hour[0], store.stream))
+    print(f"| messages an interval | {size:,} bytes |")
     print(f"| size after {MONTH_DAYS} days | {sizes[-1]:.0f} MB |")
     print(f"| growth | {growth_mb:.2f} MB a day |")
     print(f"| a year at that growth | {year_gb:.2f} GB |")
     print(f"| a year as twelve first months | {sizes[-1] * 365 / MONTH_DAYS / 1000:.2f} GB |")
     print(f"| loading one line's month, {len(points):,} points | {load_s:.3f} s |")
     print(f"| summing the month's spectra | {sum_s:.2f} s |")
-    if not np.array_equal(total, sum(each.stretch.counts for each in hour) * 24 * MONTH_DAYS):
+    if not np.array_equal(total, sum(each.interval.new.counts for each in hour) * 24 * MONTH_DAYS):
         misses.append("thinning changed the total spectrum")
     if year_gb >= MOST_GB_A_YEAR:
         misses.append(f"{year_gb:.2f} GB a year; the limit is {MOST_GB_A_YEAR}")
@@ -145,23 +141,23 @@ def month(folder):
 
 
 def cost(folder, pool, detectors, interval_s, rounds, keeps_histogram=False):
-    """CPU microseconds to commit and to thin, and bytes written, a record."""
+    """CPU microseconds to commit and to thin, and bytes written, a result."""
     # Short retention, so that a lone detector's run includes the work of thinning.
     config = StoreConfig(detail_days=0.02, results_days=0.02)
-    store, process = Store(folder, config), psutil.Process()
-    totals = sum(each.stretch.counts for each in pool) * 500 if keeps_histogram else None
-    records, commit_s, thin_s = itertools.cycle(pool), 0.0, 0.0
+    store, process = StoreWriter(folder, config), psutil.Process()
+    totals = sum(each.interval.new.counts for each in pool) * 500 if keeps_histogram else None
+    results, commit_s, thin_s = itertools.cycle(pool), 0.0, 0.0
     written = process.io_counters().write_chars
     for seq in range(1, rounds + 1):
         end = START + seq * interval_s
         for first in range(0, detectors, 64):
             batch = []
             for number in range(first, min(first + 64, detectors)):
-                record = next(records)
-                totals = None if totals is None else totals + record.stretch.counts
-                batch.append(restamped(record, seq, end, f"d{number}", totals))
+                result = next(results)
+                totals = None if totals is None else totals + result.interval.new.counts
+                batch.append(restamped(result, seq, end, f"d{number}", totals))
             began = time.process_time()
-            store.commit(batch, {lane: store.last_id(lane) for lane in Lane})
+            store.commit(batch, store.last)
             committed = time.process_time()
             while store.thin(end):
                 pass

@@ -8,7 +8,6 @@ import asyncio
 import json
 import tempfile
 import time
-from concurrent import futures
 from pathlib import Path
 from unittest.mock import patch
 
@@ -16,42 +15,15 @@ import psutil
 
 from bench.station import detectors, verdict
 from daq.config import load
-from daq.station import upkeep
+from daq.station import supervisor
 from daq.station.station import Station
-from daq.store import Archive
+from daq.store.reader import StoreReader
 from tests.lab import write_config
+from tests.virtual_time import VirtualLoop
 
 DAY_S = 86_400
 INTERVAL_S = 600
 DEVICE = 'sources = { Cs-137 = 30000 }\ndrift = [{ kind = "daily", percent = 0.2 }]'
-
-
-class LeapingLoop(asyncio.SelectorEventLoop):
-    """Leaps to its next timer instead of waiting."""
-
-    def __init__(self):
-        super().__init__()
-        self._now_s = 0.0
-        self._clock_resolution = 1e-6
-        select = self._selector.select
-
-        def leap(timeout_s):
-            self._now_s += timeout_s
-            return select(0)
-
-        self._selector.select = leap
-
-    def time(self):
-        return self._now_s
-
-
-class AtOnce(futures.Executor):
-    """The loop would leap ahead of a real thread."""
-
-    def submit(self, function, *arguments):
-        done = futures.Future()
-        done.set_result(function(*arguments))
-        return done
 
 
 async def receive(outbox, seqs):
@@ -71,7 +43,6 @@ async def receive(outbox, seqs):
 async def live(folder, days):
     tables = detectors(1, DEVICE, poll_s=INTERVAL_S, interval_s=INTERVAL_S)
     station, process = Station(load(write_config(folder, 1, tables))), psutil.Process()
-    station.worker._thread = AtOnce()
     await station.start()
     seqs, samples = {"results": 0, "out of order": 0}, []
     broker = asyncio.create_task(receive(station.outbox, seqs))
@@ -90,7 +61,7 @@ async def live(folder, days):
     broker.cancel()
     await station.close()
 
-    archive, drawn = Archive(folder / "data"), station.detectors["d0"].driver.simulator.total
+    archive, drawn = StoreReader(folder / "data"), station.detectors["d0"].driver.simulator.total
     print(f"{seqs['results']:,} results, {drawn.sum():,} counts, {drawn.max():,} in one channel")
     return {
         "memory grows by under 1 % after the first half": samples[3][0] < 1.01 * samples[1][0],
@@ -98,7 +69,7 @@ async def live(folder, days):
         "a channel passes 32 bits": drawn.max() > 2**32,
         "the stored sum is exact": (archive.spectrum("d0").spectrum.counts == drawn).all(),
         "every result arrives, in order": not seqs["out of order"]
-        and seqs["results"] == station.health.results >= days * DAY_S // INTERVAL_S,
+        and seqs["results"] == station.snapshot().results >= days * DAY_S // INTERVAL_S,
         "no alarm": not archive.alarms(),
     }
 
@@ -109,11 +80,11 @@ def main():
     days, epoch = parser.parse_args().days, time.time()
     with (
         tempfile.TemporaryDirectory() as folder,
-        asyncio.Runner(loop_factory=LeapingLoop) as runner,
+        asyncio.Runner(loop_factory=VirtualLoop) as runner,
     ):
         clock = runner.get_loop().time
         chores = dict.fromkeys(("_BEAT_S", "_REVIEW_S", "_THIN_EVERY_S"), INTERVAL_S)
-        with patch("time.time", lambda: epoch + clock()), patch.multiple(upkeep, **chores):
+        with patch("time.time", lambda: epoch + clock()), patch.multiple(supervisor, **chores):
             targets = runner.run(live(Path(folder), days))
     verdict(targets)
 

@@ -58,6 +58,14 @@ class Slice:
     high_voltage_v: float | None = None
     calibration: Calibration | None = None
 
+    @property
+    def rate_cps(self) -> float:
+        return int(self.counts.sum()) / self.live_s if self.live_s > 0 else 0.0
+
+    @property
+    def dead_percent(self) -> float:
+        return 100 * dead_share(self.live_s, self.real_s)
+
     def followed_by(self, later: "Slice") -> "Slice":
         """The sum of both, with the later one's time and readings."""
         return Slice(
@@ -74,6 +82,11 @@ class Slice:
     def as_spectrum(self, title: str = "") -> Spectrum:
         start = datetime.fromtimestamp(self.end - self.real_s, UTC)
         return Spectrum(self.counts, self.live_s, self.real_s, start, self.calibration, title)
+
+
+def dead_share(live_s: float, real_s: float) -> float:
+    """The dead time, from 0 to 1."""
+    return min(max(1 - live_s / real_s, 0.0), 1.0) if real_s > 0 else 0.0
 
 
 def iso_time(posix_s: float) -> str:

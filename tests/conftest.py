@@ -1,8 +1,13 @@
+import asyncio
+import contextlib
 import os
+import threading
 
 import pytest
 
 from tests.lab import Mosquitto, Subscriber
+
+LEAVING_S = 5
 
 
 def _failed_if_skipped_in_ci(report):
@@ -20,6 +25,25 @@ def pytest_runtest_makereport():
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report():
     return _failed_if_skipped_in_ci((yield))
+
+
+@pytest.fixture(autouse=True)
+def _no_leaks():
+    """A task that is left when its loop closes, or a thread that outlives the test, fails it."""
+    leaked, threads, close = [], set(threading.enumerate()), asyncio.Runner.close
+
+    def check_and_close(runner):
+        with contextlib.suppress(RuntimeError):  # it is closed already
+            leaked.extend(map(repr, asyncio.all_tasks(runner.get_loop())))
+        close(runner)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(asyncio.Runner, "close", check_and_close)
+        yield
+    for thread in set(threading.enumerate()) - threads:
+        thread.join(LEAVING_S)
+        leaked += [repr(thread)] * thread.is_alive()
+    assert not leaked, "left running"
 
 
 @pytest.fixture(autouse=True)

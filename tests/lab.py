@@ -1,8 +1,10 @@
 """Real parts for tests and benchmarks: Mosquitto, a subscriber, and the daemon as a process."""
 
 import asyncio
+import contextlib
 import json
 import os
+import resource
 import signal
 import socket
 import subprocess
@@ -143,16 +145,21 @@ class Running:
     def __init__(self, folder, *arguments, command=MCA_DAQ, env=None):
         self._log = folder / f"output-{os.urandom(4).hex()}.log"
         with self._log.open("wb") as log:
+            # By way of another process, so that `full_disk` hides nothing that it prints.
+            self._copier = subprocess.Popen("cat", stdin=subprocess.PIPE, stdout=log)
+        with self._copier.stdin as pipe:
             self.process = subprocess.Popen(
                 [*command, *map(str, arguments)],
-                stdout=log,
-                stderr=log,
+                stdout=pipe,
+                stderr=pipe,
                 cwd=folder,
                 env={**os.environ, **(env or {})},
             )
 
     @property
     def output(self):
+        if self.process.poll() is not None:
+            self._copier.wait(PATIENCE_S)
         return self._log.read_text()
 
     def says(self, text, times=1):
@@ -169,6 +176,18 @@ class Running:
 
     def __exit__(self, *_):
         self.stop(signal.SIGKILL)
+        self._copier.wait(PATIENCE_S)
+
+
+@contextlib.contextmanager
+def full_disk(pid=0):
+    """No file of this process, or of that one, can be written."""
+    room = resource.prlimit(pid, resource.RLIMIT_FSIZE, (1, resource.RLIM_INFINITY))
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            resource.prlimit(pid, resource.RLIMIT_FSIZE, room)
 
 
 def mca_daq(*arguments, **options):

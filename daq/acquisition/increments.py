@@ -31,7 +31,7 @@ class Cursor:
 
     time: float
     counts: Counts | None = None
-    """The last running totals; None for a device that keeps no histogram."""
+    """The last running totals; None for a device that keeps no histogram, empty if lost."""
     real_s: float | None = None
     live_s: float | None = None
     device: str = ""
@@ -81,7 +81,9 @@ def increment(
         return Increment(part, moved, Origin.ZERO, lost)
 
     could_be_new = real_s is None or real_s <= elapsed_s + clock_slack_s(elapsed_s)
-    if cursor.device and device and cursor.device != device:
+    if not len(cursor.counts):
+        lost, from_zero = "the stored read position was damaged", False
+    elif cursor.device and device and cursor.device != device:
         lost = f"the device changed from {cursor.device} to {device}"
         from_zero = real_s is not None and could_be_new
     elif len(totals) != len(cursor.counts):

@@ -30,6 +30,8 @@ _FIRST_BACK_OFF_S = 0.25
 _LONGEST_BACK_OFF_S = 5.0
 _COARSEST_CLOCK_S = 2.5
 _CLEAR_AGAIN_S = 60.0
+_CATCH_UP_EVERY_S = 0.05
+_TIMER_SLACK_S = 1e-4
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -38,7 +40,7 @@ class Poll:
 
     tick: int
     """The number of `poll_s` periods since the poller started. It skips when a read is late,
-    and repeats for a read off the grid: after reopening, around a clear, and the last."""
+    and repeats for a read off the grid: after reopening, around a clear or pause, and the last."""
     slice: Slice | None
     """None if the device had nothing new."""
     cursor: Cursor | None
@@ -49,6 +51,10 @@ class Poll:
     """The counts date from before this run, or from a long outage. They belong in the sums,
     but not in live results."""
     gap: Gap | None = None
+
+    @property
+    def middle_s(self) -> float:
+        return (self.since_s + self.until_s) / 2
 
 
 class Sink(Protocol):
@@ -93,6 +99,22 @@ class Poller:
         self._outage: str | None = "acquisition was not running"
         self._back_off_s = min(_FIRST_BACK_OFF_S, poll_s)
         self._may_clear_s = -math.inf
+        self._emptied = False
+        """The device stands still after a clear that the store may not know of."""
+        self._catching_up: tuple[float, asyncio.Future[bool]] | None = None
+
+    async def catch_up(self) -> bool:
+        """Read at once, and return whether every count up to now has reached the sink."""
+        loop = asyncio.get_running_loop()
+        caught_up: asyncio.Future[bool] = loop.create_future()
+        self._catching_up = loop.time(), caught_up
+        self._wake()
+        try:
+            return await asyncio.wait_for(caught_up, self._timeout_s + 2 * self._info.latency_s)
+        except TimeoutError:
+            return False
+        finally:
+            self._catching_up = None
 
     def stop(self) -> None:
         """Ask `run` to take a last readout, close the device and return."""
@@ -115,6 +137,7 @@ class Poller:
                     self._online, self._outage = False, self._outage or reason
                     self._sink.failed(reason)
                 finally:
+                    self._caught_up(False)
                     await self._close()
                 await self._sleep_until(loop.time() + self._back_off_s)
                 self._back_off_s = min(2 * self._back_off_s, _LONGEST_BACK_OFF_S)
@@ -126,25 +149,22 @@ class Poller:
         resumed = False
         while True:
             last = self._stopping
-            readout = await self._call(self._poll, last)
+            readout = await self._call(self._poll, last or self._catching_up is not None)
             if readout is not None and readout.full and self._loop.time() >= self._may_clear_s:
-                await self._clear()
-            elif readout is not None and readout.stopped and not resumed:
-                # A run that was killed while clearing leaves the device paused and empty.
-                # That must be on record before the device can outgrow the old cursor.
-                await self._stored()
-                await self._call(self._driver.resume)
-            if readout is not None:
-                resumed = bool(readout.stopped)
+                resumed = await self._clear() and bool(readout.stopped)
+            elif readout is not None and not (readout.stopped and resumed):
+                resumed = bool(readout.stopped) and await self._resume()
             if last:
                 return
             now_s = self._loop.time()
             if now_s - self._moved_s > patience_s:
                 self._stalled = True
-                raise DeviceError(f"the device has stalled: {_why_stalled(readout)}")
+                raise DeviceError(f"the device has stalled: {self._why_stalled(readout)}")
             self._tick = max(self._tick, self._tick_at(now_s)) + 1
-            await self._sleep_until(self._origin_s + self._tick * self._poll_s)
-            if self._stopping:
+            due_s = self._origin_s + self._tick * self._poll_s
+            again_s = now_s + _CATCH_UP_EVERY_S if self._catching_up else math.inf
+            await self._sleep_until(min(due_s, again_s))
+            if self._stopping or self._loop.time() < due_s - _TIMER_SLACK_S:
                 self._tick -= 1
 
     async def _open(self) -> None:
@@ -187,7 +207,17 @@ class Poller:
             self._deliver(new, readout, asked_s)
         elif self._online:
             self._sink.polled(Poll(self._tick, None, self._cursor, asked_s, self._loop.time()))
+        if take_all and self._catching_up:
+            latency_s = self._info.latency_s
+            lag_s = 2 * latency_s if readout is None else max(latency_s, readout.age_s)
+            if asked_s - lag_s >= self._catching_up[0]:
+                self._caught_up(True)
         return readout
+
+    def _caught_up(self, success: bool) -> None:
+        if self._catching_up and not self._catching_up[1].done():
+            self._catching_up[1].set_result(success)
+        self._catching_up = None
 
     def _increment(self, readout: Readout) -> Increment:
         check(readout)
@@ -230,6 +260,8 @@ class Poller:
         if self._cursor_s is None:
             since_s = min(self._opened_s, end_s - part.real_s) - self._info.latency_s
 
+        cleared = new.origin is Origin.ZERO and self._cursor is not None and not readout.restarted
+        self._emptied = bool(readout.stopped) and (self._emptied or cleared)
         self._cursor, self._cursor_s, self._moved_s = new.cursor, end_s, until_s
         self._since_s = asked_s - max(self._info.latency_s, readout.age_s)
         self._outage, self._stalled = None, False
@@ -257,11 +289,11 @@ class Poller:
             self._online = True
             self._sink.connected(self._info)
 
-    async def _clear(self) -> None:
+    async def _clear(self) -> bool:
         """Empty a device such that a kill at any step loses and doubles nothing.
 
         While it is paused, its totals are either the stored cursor's or zero, and the next run
-        can tell which.
+        can tell which. Returns whether it counts again.
         """
         try:
             await self._call(self._driver.pause)
@@ -270,16 +302,32 @@ class Poller:
                 self._clearing = bool(final.stopped)
                 await self._call(self._driver.clear)
                 final = await self._call(self._poll, True)
-                await self._stored()
+                if not self._emptied:  # it cannot pause, so there is no time to lose
+                    await self._stored()
+                wait_s = _CLEAR_AGAIN_S if final is None or final.full else 0.0
+            else:
+                wait_s = self._timeout_s
         except Exception:
             # Left paused, the device is safe; the next connection stores it and resumes it.
             self._may_clear_s = self._loop.time() + self._timeout_s
             raise
         finally:
             self._clearing = False
-        if final is None or final.full:
-            self._may_clear_s = self._loop.time() + _CLEAR_AGAIN_S
+        self._may_clear_s = self._loop.time() + wait_s
+        return await self._resume()
+
+    async def _resume(self) -> bool:
+        """Not before a clear is stored: totals that outgrow the old cursor would continue it."""
+        if self._emptied and not await self._stored():
+            return False
+        self._emptied = False
         await self._call(self._driver.resume)
+        return True
+
+    def _why_stalled(self, readout: Readout | None) -> str:
+        if self._emptied:
+            return "it was cleared, and stays paused until the store can record that"
+        return readout.stopped or "its clock stands still" if readout else "it sends no data"
 
     async def _stored(self) -> bool:
         try:
@@ -306,10 +354,6 @@ class Poller:
     def _wake(self) -> None:
         if self._alarm_clock is not None and not self._alarm_clock.done():
             self._alarm_clock.set_result(None)
-
-
-def _why_stalled(readout: Readout | None) -> str:
-    return "it sends no data" if readout is None else readout.stopped or "its clock stands still"
 
 
 def _explain(error: Exception) -> str:

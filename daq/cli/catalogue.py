@@ -7,12 +7,12 @@ from typing import Any
 from pydantic import TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema
 
+from daq import messages
 from daq.config import Config
 from daq.driver import plugins
 from daq.errors import InputError
 from daq.mqtt import home_assistant
 from daq.scan import batch, progress, result
-from daq.station import messages
 from daq.web.webhook import Notice
 
 Schema = dict[str, Any]

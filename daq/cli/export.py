@@ -80,10 +80,11 @@ def export(
 ) -> None:
     """Save a detector's summed spectrum or its history, whether or not the daemon runs."""
     from daq.config import load
+    from daq.disk import save
+    from daq.export import spectra, tables
+    from daq.export.selection import Selection
     from daq.files import spectrum_bytes
-    from daq.files.write import save
-    from daq.store import Archive
-    from daq.store.exports import Selection, spectrum, tables
+    from daq.store.reader import StoreReader
 
     flags = {
         "history": history or line is not None,
@@ -105,12 +106,12 @@ def export(
         raise InputError(f"--since {since} is not before --until {until}")
 
     loaded = load(config)
-    selection = Selection(Archive(loaded.station.data_dir), detector, *span)
+    selection = Selection(StoreReader(loaded.station.data_dir), detector, *span)
     selection.check(configured=loaded.detectors)
     if wanted:
         data, summary = tables.as_csv(selection, wanted[0], line)
     else:
-        total, summary = spectrum.summed(
+        total, summary = spectra.summed(
             selection, loaded.detectors.get(detector), stabilized, channels
         )
         data = spectrum_bytes(total, out.suffix or ".csv")

@@ -10,9 +10,8 @@ from rich.logging import RichHandler
 from rich.table import Column, Table
 from rich.text import Text
 
-from daq.station.detector import Detector
-from daq.station.messages import PeakFields
-from daq.station.station import Station
+from daq.messages import PeakFields, peak_fields
+from daq.station.view import PREPARING, DetectorSnapshot, Snapshot, StationView
 
 _MOST_PEAKS = 4
 _WORDS = ("ok", "WARNING", "ALARM")
@@ -30,22 +29,25 @@ class LiveView:
             return RichHandler(console=self._console, show_path=False, log_time_format="%X")
         return None
 
-    async def show(self, station: Station) -> None:
+    async def show(self, station: StationView) -> None:
+        directions = self._directions(station.snapshot())
         if self._console.is_terminal:
             with Live(console=self._console, auto_refresh=False) as live:
                 while True:
-                    live.update(Group("", self._directions(station), _table(station)), refresh=True)
+                    now = station.snapshot()
+                    body = f"Acquiring, and {PREPARING}..." if now.preparing else _table(now)
+                    live.update(Group("", directions, body), refresh=True)
                     await asyncio.sleep(0.5)
-        print(self._directions(station), flush=True)
-        shown: dict[str, int] = {}
+        print(directions, flush=True)
+        shown: dict[str, int | None] = {}
         while True:
-            for name, detector in station.detectors.items():
-                if detector.result and shown.get(name) != detector.result.payload["seq"]:
-                    shown[name] = detector.result.payload["seq"]
+            for name, detector in station.snapshot().detectors.items():
+                if detector.result and shown.get(name) != detector.result.seq:
+                    shown[name] = detector.result.seq
                     print(_one_line(detector), flush=True)
             await asyncio.sleep(0.5)
 
-    def _directions(self, station: Station) -> str:
+    def _directions(self, station: Snapshot) -> str:
         mqtt = station.config.mqtt
         return (
             f"Dashboard  {station.dashboard_url}\n"
@@ -55,13 +57,14 @@ class LiveView:
         )
 
 
-def _strongest(detector: Detector) -> list[PeakFields]:
-    peaks = detector.result.payload["peaks"] if detector.result else []
+def _strongest(detector: DetectorSnapshot) -> list[PeakFields]:
+    result = detector.result
+    peaks = [peak_fields(peak, result.calibration) for peak in result.peaks] if result else []
     strongest = sorted(peaks, key=lambda peak: -peak["significance"])[:_MOST_PEAKS]
     return sorted(strongest, key=lambda peak: peak["position"])
 
 
-def _one_line(detector: Detector) -> str:
+def _one_line(detector: DetectorSnapshot) -> str:
     peaks = [
         f"{peak['position']:.2f} +- {peak['position_err']:.2f} (FWHM {peak['fwhm']:.1f})"
         for peak in _strongest(detector)
@@ -69,14 +72,14 @@ def _one_line(detector: Detector) -> str:
     return f"{detector.name}: {', '.join(peaks) or 'no peaks'}"
 
 
-def _table(station: Station) -> Table:
+def _table(station: Snapshot) -> Table:
     numbers = ("channel", "FWHM", "keV", "area", "drift/%")
     columns = [Column(name, justify="right") for name in numbers]
     table = Table("detector", *columns, "", box=None, pad_edge=False)
     for name, detector in station.detectors.items():
         for row, peak in enumerate(_strongest(detector)):
             drift, state = "", Text()
-            for line in detector.lines.values():
+            for line in detector.readings.values():
                 if abs(line.peak.position - peak["position"]) < peak["fwhm"] / 2:
                     drift = f"{line.drift_percent:+.2f} ± {line.drift_percent_err:.2f}"
                     state = Text(_WORDS[line.severity], _STYLES[line.severity])

@@ -16,15 +16,14 @@ from pathlib import Path
 from typing import Any
 
 from daq.config import Config
+from daq.disk import save
 from daq.errors import InputError, OperationError
-from daq.files.write import save
 from daq.scan import archive
 from daq.scan.batch import Order, Row
 from daq.scan.progress import RUNNING, Progress, Prompt
 from daq.scan.result import figure_of
 from daq.scan.verdict import printable, with_error
 from daq.station import control
-from daq.station.scans import scan_folder
 
 Send = Callable[[str, Mapping[str, Any]], Awaitable[Any]]
 
@@ -35,7 +34,7 @@ _RESUME = "Run the same command again to resume."
 
 async def conduct(config: Config, name: str, order: Order, out: Path | None) -> int:
     """Returns the exit status."""
-    source = scan_folder(config, name)
+    source = config.scan_folder(name)
     if out is not None:
         _check_writable(out)
     if isinstance(sys.stdout, io.TextIOWrapper):

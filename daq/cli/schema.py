@@ -14,9 +14,9 @@ def schema(
     import json
 
     from daq.cli.catalogue import SUBJECTS, json_schema
+    from daq.disk import save
     from daq.driver.options import unknown
     from daq.errors import InputError
-    from daq.files.write import save
 
     if name is not None and name not in SUBJECTS:
         raise InputError(f"{unknown('schema', name, SUBJECTS)}; `mca-daq schema` lists them")

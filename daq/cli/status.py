@@ -43,6 +43,8 @@ def _show(answer: dict[str, Any]) -> None:
     broker = "connected" if answer["broker_connected"] else "NOT connected"
     console.print(f"Station {answer['station']}, running since {answer['started'][:19]}Z")
     console.print(f"Broker {broker}, {answer['outbox']:,} results and alarms waiting")
+    if answer.get("preparing"):
+        console.print("Acquiring, and preparing the analysis: peaks and alarms will follow")
     if answer["dashboard"]:
         console.print(f"Dashboard at {answer['dashboard']}")
 

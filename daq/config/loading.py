@@ -1,6 +1,5 @@
 """Reads a configuration file."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
@@ -10,9 +9,10 @@ from pydantic import BaseModel, Field, ValidationError
 
 from daq.config.problems import describe
 from daq.config.station import Config, StationConfig
+from daq.disk import read_text
 from daq.errors import InputError
 
-MAX_BYTES = 8 * 2**20
+_LIMIT_MB = 8
 
 _PASTED = {
     "^```": "remove the ``` around the text",
@@ -25,7 +25,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 
 def load(path: Path | str) -> Config:
-    return parse(_read(Path(path)), Path(path))
+    return parse(read_text(Path(path), _LIMIT_MB), Path(path))
 
 
 def parse(text: str, path: Path) -> Config:
@@ -35,22 +35,11 @@ def parse(text: str, path: Path) -> Config:
 
 def data_dir_of(path: Path) -> Path:
     """Where the daemon of this configuration is, even if an edit has spoilt its other tables."""
-    return _validate(_OnlyTheStation, _read(path), path).station.data_dir
+    return _validate(_OnlyTheStation, read_text(path, _LIMIT_MB), path).station.data_dir
 
 
 class _OnlyTheStation(BaseModel):
     station: StationConfig = Field(default_factory=StationConfig)
-
-
-def _read(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path}: larger than the limit of 8 MB for a configuration")
-    return _decode(data, path)
 
 
 def _validate(model: type[Model], text: str, path: Path) -> Model:
@@ -73,12 +62,3 @@ def _hint(text: str, error: ValueError) -> str:
             if re.search(marks, line):
                 return f"; {cure}"
     return ""
-
-
-def _decode(data: bytes, path: Path) -> str:
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return data.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None

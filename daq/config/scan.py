@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, SerializeAsAny, field_validator, mod
 from daq.config.monitor import LineConfig, Positive
 from daq.config.names import Name
 from daq.driver import Bench, Options, Stage, StageOptions, plugins
+from daq.errors import InputError
 
 MAX_POSITIONS = 500
 MAX_SAMPLE_ID = 200
@@ -17,9 +18,9 @@ MAX_SAMPLE_ID = 200
 
 def checked_sample_id(text: str) -> str:
     if not 1 <= len(text) <= MAX_SAMPLE_ID or text.isspace():
-        raise ValueError(f"a sample ID has 1 to {MAX_SAMPLE_ID} characters, not all blank")
+        raise InputError(f"a sample ID has 1 to {MAX_SAMPLE_ID} characters, not all blank")
     if any("\ud800" <= character <= "\udfff" for character in text):
-        raise ValueError("a sample ID must be valid UTF-8")
+        raise InputError("a sample ID must be valid UTF-8")
     return text
 
 

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from daq.disk import read_text
 from daq.errors import InputError
 
 
@@ -15,8 +16,6 @@ def read_secret(key: str, file: Path | None, variable: str | None) -> str | None
     if file is None:
         return None
     try:
-        return file.read_text(encoding="utf-8-sig").rstrip("\r\n")
-    except OSError as error:
-        raise InputError(f"{key}_file: cannot read {file}: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{key}_file: {file} is not UTF-8 text") from None
+        return read_text(file, limit_mb=1).rstrip("\r\n")
+    except InputError as error:
+        raise InputError(f"{key}_file: cannot read {error}") from None

@@ -18,6 +18,7 @@ from daq.config.scan import ScanConfig
 from daq.config.store import StoreConfig
 from daq.config.web import HomeAssistantConfig, WebConfig, WebhookConfig
 from daq.driver import Driver, Options, plugins
+from daq.driver.options import unknown
 from daq.errors import InputError, OperationError
 
 MAX_DETECTORS = 10_000
@@ -125,6 +126,14 @@ class Config(Options):
             except (ValueError, OSError, OperationError) as error:
                 raise InputError(f"detectors.{name}: {error}") from None
         return drivers
+
+    def scan_folder(self, name: str) -> Path:
+        """Where a scan's samples and batches are filed. Raises InputError for an unknown one."""
+        if not self.scans:
+            raise InputError("the configuration has no [scans.NAME] table")
+        if name not in self.scans:
+            raise InputError(unknown("scan", name, list(self.scans)))
+        return self.station.data_dir / "scans" / name
 
     def secrets(self) -> tuple[str | None, ...]:
         """Reads what the tables keep in other files or the environment, or raises InputError."""

@@ -30,16 +30,21 @@ def _embedded_broker(_: Station, config: Config) -> AbstractAsyncContextManager[
 async def _link(station: Station, config: Config) -> AsyncIterator[None]:
     wanted = config.home_assistant and config.home_assistant.enabled
     extensions = [Discovery(station, config).run] if wanted else []
-    async with Link(station, config.mqtt, extensions) as link:
+    async with Link(station, station.outbox, config, extensions) as link:
         await link.first_attempt(_FIRST_CONNECTION_S)
         yield
 
 
-def _web(station: Station, config: Config) -> AbstractAsyncContextManager[object]:
+@asynccontextmanager
+async def _web(station: Station, config: Config) -> AsyncIterator[None]:
     from daq.web.listener import serve
 
     assert config.web is not None
-    return serve(station, config.web)
+    try:
+        async with serve(station, config.web) as station.dashboard_url:
+            yield
+    finally:
+        station.dashboard_url = None
 
 
 def _webhook(station: Station, config: Config) -> AbstractAsyncContextManager[object]:

@@ -6,11 +6,9 @@ import gc
 import logging
 import resource
 import signal
-import threading
 from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any, Self
 
-from daq import analysis, monitor
 from daq.config import Config
 from daq.daemon.notify import feed_watchdog, notify, notify_reloading
 from daq.daemon.outputs import OUTPUTS, Output, on_free_ports
@@ -36,11 +34,10 @@ class Daemon:
             station = self.station = Station(config)
             stack.push_async_callback(station.close)
             stack.push_async_callback(self._stop_outputs, None)
-            await self._start_outputs(config)
+            await self._switch_outputs(config)
             await stack.enter_async_context(
                 control.serve(config.station.data_dir, station.commands.respond)
             )
-            await _in_a_thread(_warm_up)
             stack.push_async_callback(station.stop)
             await station.start()
             self._stack = stack.pop_all()
@@ -50,20 +47,27 @@ class Daemon:
         await self._stack.aclose()
 
     async def reconfigure(self, config: Config) -> None:
-        """If it raises, the old configuration is still in force."""
-        old = self.station.config
-        config.secrets()
-        self.station.check_change(config)
-        try:
-            await self._stop_outputs(config)
-            await self._start_outputs(config)
-            await self.station.reconfigure(config)
-        except (InputError, OperationError):
-            await self._stop_outputs(old)
-            await self._start_outputs(old)
-            raise
+        """After an InputError or OperationError, the old configuration is still in force."""
+        old, switched = self.station.config, False
+        async with contextlib.AsyncExitStack() as stack:
+            try:
+                config.secrets()
+                await stack.enter_async_context(self.station.reloading(config))
+                switched = True
+                await self._switch_outputs(config)
+            except Exception as error:
+                try:
+                    if switched:
+                        await self._switch_outputs(old)
+                except Exception as second:
+                    raise RuntimeError("the old outputs cannot be started again") from second
+                if isinstance(error, InputError | OperationError):
+                    raise
+                log.exception("the reload failed")
+                raise OperationError(repr(error)) from error
 
-    async def _start_outputs(self, config: Config) -> None:
+    async def _switch_outputs(self, config: Config) -> None:
+        await self._stop_outputs(config)
         for output in OUTPUTS:
             if output not in self._outputs and (settings := output.settings(config)) is not None:
                 stack = contextlib.AsyncExitStack()
@@ -122,7 +126,7 @@ async def _serve(
         gc.freeze()
         # Nearly all else dies by reference count within an interval, before a collection is due.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        group.create_task(feed_watchdog(lambda: station.worker.call(int)))
+        group.create_task(feed_watchdog(station.responds))
         group.create_task(station.failure())
         if beside:
             group.create_task(beside(station))
@@ -153,30 +157,6 @@ def _say_ready(station: Station, event: str) -> None:
     status = f"station {table.name}, {count} detector{'s' * (count != 1)}"
     log.info("%s: %s, data in %s", event, status, table.data_dir)
     notify("READY=1", f"STATUS={status}")
-
-
-def _warm_up() -> None:
-    analysis.warm_up()
-    monitor.warm_up()
-
-
-async def _in_a_thread(work: Callable[[], None]) -> None:
-    """Unlike an executor's, this thread does not hold up an exit, as during a first compile."""
-    loop, errors = asyncio.get_running_loop(), []
-    finished = asyncio.Event()
-
-    def run() -> None:
-        try:
-            work()
-        except Exception as error:
-            errors.append(error)
-        with contextlib.suppress(RuntimeError):
-            loop.call_soon_threadsafe(finished.set)
-
-    threading.Thread(target=run, name="warm-up", daemon=True).start()
-    await finished.wait()
-    if errors:
-        raise errors[0]
 
 
 def _allow_many_devices() -> None:

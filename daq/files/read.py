@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from daq import disk
 from daq.errors import InputError
 from daq.files import amptek, becqmoni, chn, iec, markup, n42, npes, spe, table, vendor
 from daq.files.limits import MAX_FILE_BYTES
@@ -32,8 +33,9 @@ def read_spectra(path: str | os.PathLike[str]) -> list[Spectrum]:
 
     Raises InputError, a ValueError, that names the file and what is wrong with it.
     """
+    data = disk.read_bytes(Path(path), MAX_FILE_BYTES // 2**20)
     try:
-        spectra = _parse(_load(Path(path)), Path(path).suffix.lower())
+        spectra = _parse(data, Path(path).suffix.lower())
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return sorted(spectra, key=lambda spectrum: spectrum.background)
@@ -42,19 +44,6 @@ def read_spectra(path: str | os.PathLike[str]) -> list[Spectrum]:
 def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
     """The first spectrum in a file that is not a background, unless it holds nothing else."""
     return read_spectra(path)[0]
-
-
-def _load(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
-    except IsADirectoryError:
-        raise InputError("it is a folder; name the files in it") from None
-    except OSError as error:
-        raise InputError(error.strerror or str(error)) from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"it is larger than the limit of {MAX_FILE_BYTES // 2**20} MB")
-    return data
 
 
 def _parse(data: bytes, suffix: str) -> list[Spectrum]:

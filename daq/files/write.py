@@ -2,15 +2,14 @@
 
 import math
 import os
-import secrets
-import shutil
 from dataclasses import replace
 from datetime import UTC
 from pathlib import Path
 
 import numpy as np
 
-from daq.errors import InputError, OperationError
+from daq.disk import save
+from daq.errors import InputError
 from daq.files import fields, n42, spe, table
 from daq.spectrum import Spectrum
 
@@ -32,32 +31,6 @@ def write_spectrum(spectrum: Spectrum, path: str | os.PathLike[str]) -> None:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     save(path, data)
-
-
-def save(path: str | os.PathLike[str], data: bytes) -> None:
-    """Write a file whole or not at all."""
-    try:
-        _replace(Path(os.path.realpath(path)), data)
-    except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{path}: its folder does not exist") from None
-    except IsADirectoryError:
-        raise InputError(f"{path}: it is a folder") from None
-    except OSError as error:
-        raise OperationError(f"{path}: cannot be written: {error.strerror}") from None
-
-
-def _replace(path: Path, data: bytes) -> None:
-    draft = path.with_name(f".{secrets.token_hex(8)}.part")
-    try:
-        with draft.open("xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.is_file():
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _checked(spectrum: Spectrum) -> Spectrum:

@@ -6,12 +6,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from daq.monitor.values import ALARM_KINDS, LINE_KINDS, Alarm, Assessment, LineReading
+from daq.monitor.values import Assessment, LineReading
 
 if TYPE_CHECKING:
     from daq.monitor.monitor import Monitor, warm_up
 
-__all__ = ["ALARM_KINDS", "LINE_KINDS", "Alarm", "Assessment", "LineReading", "Monitor", "warm_up"]
+__all__ = ["Assessment", "LineReading", "Monitor", "warm_up"]
 
 
 def __getattr__(name: str) -> Any:

@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass, field
 
+from daq.alarms import ALARM, CLEAR, WARNING
 from daq.config.monitor import AlarmsConfig
 from daq.monitor.sequential import Levels
 from daq.monitor.tally import Tally
-from daq.monitor.values import ALARM, CLEAR, WARNING
 from daq.monitor.words import level, moment
+from daq.spectrum import dead_share
 
 _SILENCE_LOG_ODDS = 30.0
 _FIRST_COUNT_S = 10.0
@@ -79,7 +80,7 @@ class Health:
         live_s, real_s = stretch.live_s, stretch.real_s
         self.silence.add(above_noise, live_s, real_s, time)
 
-        dead = min(max(1 - live_s / real_s, 0.0), 1.0)
+        dead = dead_share(live_s, real_s)
         self.dead_percent = 100 * dead
         if self.dead_percent > limits.dead_warn_percent or not self.dead.quiet:
             variance = dead * (1 - dead) / max(stretch.total, 1.0) + _CLOCK_TICK_S**2 / real_s

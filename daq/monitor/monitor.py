@@ -5,20 +5,20 @@ import math
 
 import numpy as np
 
+from daq.alarms import ALARM, CLEAR, DETECTOR_KINDS, WARNING, Alarm, AlarmTable
 from daq.analysis import Peak, find_peaks
 from daq.analysis.nuclides import source_name
 from daq.analysis.rebin import Doubles, Warp, rebin
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
 from daq.monitor import finding, state, wording
-from daq.monitor.book import AlarmBook
 from daq.monitor.energy import EnergyScale, EnergyState, warped
 from daq.monitor.health import outage
 from daq.monitor.line import Line
 from daq.monitor.roster import Roster
 from daq.monitor.tally import Tally
 from daq.monitor.tracker import GainState, GainTracker
-from daq.monitor.values import ALARM, ALARM_KINDS, CLEAR, WARNING, Alarm, Assessment, LineReading
+from daq.monitor.values import Assessment, LineReading
 from daq.monitor.words import moment
 from daq.spectrum import Slice
 
@@ -44,8 +44,8 @@ class Monitor:
         self._problem: str | None = None
         self._assemble()
         kept = [each for each in self._state.alarms if each.line in (None, *self._roster.states)]
-        self._book = AlarmBook(name, kept)
-        self._book.muted = self._state.held
+        self._table = AlarmTable(name, kept)
+        self._table.muted = self._state.held
 
     def _assemble(self) -> None:
         saved, zero = self._state, self._config.zero_channel
@@ -61,7 +61,7 @@ class Monitor:
     @property
     def alarms(self) -> list[Alarm]:
         """Those that are active."""
-        return list(self._book.active.values())
+        return list(self._table.raised.values())
 
     @property
     def line_names(self) -> list[str]:
@@ -106,25 +106,25 @@ class Monitor:
         )
 
     def _check_health(self, tally: Tally, above_noise: float, time: float) -> None:
-        health, limits, book = self._state.health, self._config.alarms, self._book
+        health, limits, table = self._state.health, self._config.alarms, self._table
         health.add(tally, above_noise, time, limits)
 
-        if book.would_change("no-counts", None, severity := health.silence_severity(limits)):
-            book.set("no-counts", None, severity, time, health.silence_message())
+        if table.would_change("no-counts", None, severity := health.silence_severity(limits)):
+            table.set("no-counts", None, severity, time, health.silence_message())
         if health.silence.silent:
             self._start_afresh()
-        if book.would_change("dead-time", None, health.dead.severity):
-            book.set("dead-time", None, health.dead.severity, time, health.dead_message(limits))
+        if table.would_change("dead-time", None, health.dead.severity):
+            table.set("dead-time", None, health.dead.severity, time, health.dead_message(limits))
         severity = max(health.low.severity, health.high.severity)
-        if book.would_change("rate", None, severity) and not health.silence.suspected:
-            book.set("rate", None, severity, time, health.rate_message(limits))
+        if table.would_change("rate", None, severity) and not health.silence.suspected:
+            table.set("rate", None, severity, time, health.rate_message(limits))
 
     def _check_lines(
         self, tally: Tally, window: Slice, peaks: list[Peak], time: float
     ) -> list[tuple[Line, Peak]]:
         tracker, gain = self._tracker, self._state.gain
         reference = gain.reference
-        if tracker.add(tally, learning=not self._book.muted):
+        if tracker.add(tally, learning=not self._table.muted):
             self._forget_gathered()
             self.revision += 1
         read = []
@@ -185,24 +185,24 @@ class Monitor:
             hint = roster.hint(name, gain.warp, calibration)
             if overdue or (hint or 0) > 1.3 * len(tally.counts):
                 text = wording.never_found(name, hint, len(tally.counts))
-                self._book.set("line-lost", name, WARNING, time, text)
+                self._table.set("line-lost", name, WARNING, time, text)
         return found
 
     def _report(self, line: Line, time: float) -> None:
-        book, name, track, limits = self._book, line.name, line.track, self._config.alarms
-        if book.would_change("gain-drift", name, severity := line.drift.severity):
-            book.set("gain-drift", name, severity, time, wording.drift(line, severity, time))
-        if book.would_change("resolution", name, severity := track.wider.severity):
+        table, name, track, limits = self._table, line.name, line.track, self._config.alarms
+        if table.would_change("gain-drift", name, severity := line.drift.severity):
+            table.set("gain-drift", name, severity, time, wording.drift(line, severity, time))
+        if table.would_change("resolution", name, severity := track.wider.severity):
             warn, alarm = limits.resolution_warn_percent, limits.resolution_alarm_percent
             text = wording.resolution(line, severity, alarm if severity == ALARM else warn)
-            book.set("resolution", name, severity, time, text)
+            table.set("resolution", name, severity, time, text)
         severity = CLEAR if track.lost_since is None else outage(track.lost_s, limits)
-        if book.would_change("line-lost", name, severity):
+        if table.would_change("line-lost", name, severity):
             health = self._state.health
             if not (severity and (health.silence.suspected or health.dead.severity == ALARM)):
                 place = self._state.gain.warp.apply(track.anchor)
                 text = wording.lost(line, place, self._state.channels)
-                book.set("line-lost", name, severity, time, text)
+                table.set("line-lost", name, severity, time, text)
 
     def _reading(self, line: Line, peak: Peak, time: float) -> LineReading:
         return LineReading(
@@ -211,7 +211,7 @@ class Monitor:
             peak,
             line.drift_percent,
             line.drift_percent_err,
-            self._book.severity("gain-drift", line.name),
+            self._table.severity("gain-drift", line.name),
             line.given.energy_kev,
             line.track.position.value,
             line.reference_fwhm,
@@ -232,7 +232,7 @@ class Monitor:
             text = f"{channels} channels where there were {old}: the references are taken anew"
             log.warning("%s: %s", self.name, text)
             for name in self.line_names:
-                self._book.clear_line(name, time, text)
+                self._table.clear_line(name, time, text)
             self._state.gain, self._state.energy, self._state.lines = GainState(), EnergyState(), {}
             self._assemble()
         self._state.channels = channels
@@ -244,21 +244,21 @@ class Monitor:
 
     def _start_afresh(self) -> None:
         """Drop what was gathered, and whatever the tests concluded that raised no alarm."""
-        book, health = self._book, self._state.health
+        table, health = self._table, self._state.health
         self._tracker.forget_pending()
         self._forget_gathered()
-        health.low.restart(book.severity("rate"))
-        health.high.restart(book.severity("rate"))
+        health.low.restart(table.severity("rate"))
+        health.high.restart(table.severity("rate"))
         for name, line in self._roster.lines.items():
-            line.track.up.restart(book.severity("gain-drift", name))
-            line.track.down.restart(book.severity("gain-drift", name))
-            line.track.wider.restart(book.severity("resolution", name))
+            line.track.up.restart(table.severity("gain-drift", name))
+            line.track.down.restart(table.severity("gain-drift", name))
+            line.track.wider.restart(table.severity("resolution", name))
             line.track.position.drop_offers()
-            if not book.severity("line-lost", name):
+            if not table.severity("line-lost", name):
                 line.track.lost_since, line.track.lost_s = None, 0.0
 
     def _changes(self) -> list[Alarm]:
-        changes = self._book.take_changes()
+        changes = self._table.take_changes()
         self.revision += bool(changes)
         return changes
 
@@ -273,20 +273,21 @@ class Monitor:
         saved = self._state
         if self._problem is None:
             saved.offline_since = None
-            self._book.set("offline", None, CLEAR, time, "online again")
+            self._table.set("offline", None, CLEAR, time, "online again")
             return
         since = saved.offline_since = time if saved.offline_since is None else saved.offline_since
-        severity = max(outage(time - since, self._config.alarms), self._book.severity("offline"))
+        severity = max(outage(time - since, self._config.alarms), self._table.severity("offline"))
         text = f"offline since {moment(since)}: {self._problem}"
-        self._book.set("offline", None, severity, time, text)
+        self._table.set("offline", None, severity, time, text)
 
     def acknowledge(
         self, time: float, kind: str | None = None, line: str | None = None
     ) -> list[Alarm]:
-        if kind is not None and kind not in ALARM_KINDS:
-            raise InputError(f"there is no alarm {kind!r}; the kinds are {', '.join(ALARM_KINDS)}")
+        if kind is not None and kind not in DETECTOR_KINDS:
+            kinds = ", ".join(DETECTOR_KINDS)
+            raise InputError(f"there is no alarm {kind!r}; the kinds are {kinds}")
         self._check_line(line)
-        self._book.acknowledge(time, kind, line)
+        self._table.acknowledge(time, kind, line)
         return self._changes()
 
     def _check_line(self, line: str | None) -> None:
@@ -320,11 +321,11 @@ class Monitor:
             self._set_muted(time)
 
     def _set_muted(self, time: float) -> None:
-        was_muted, self._book.muted = self._book.muted, self.held or self.scanning
+        was_muted, self._table.muted = self._table.muted, self.held or self.scanning
         self.revision += 1
-        if was_muted and not self._book.muted:
+        if was_muted and not self._table.muted:
             self._start_afresh()
-            self._state.health.dead.restart(self._book.severity("dead-time"))
+            self._state.health.dead.restart(self._table.severity("dead-time"))
             if self._problem is not None:
                 self._report_device(time)
 
@@ -333,7 +334,7 @@ class Monitor:
         self._check_line(line)
         warp = Warp() if line else self._state.gain.warp
         for name in [line] if line else self.line_names:
-            self._book.clear_line(name, time, f"line {name} has been rebased")
+            self._table.clear_line(name, time, f"line {name} has been rebased")
             self._roster.rebase(name, warp)
         if line is None:
             self._energy.rebase(warp)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from daq.monitor.values import ALARM, CLEAR, WARNING
+from daq.alarms import ALARM, CLEAR, WARNING
 
 LOG_ODDS = 18.0
 """The evidence that raises or clears: noise reaches it less than once in e**18 readings."""

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
-from pydantic import PlainSerializer, PlainValidator
+from pydantic import PlainValidator
 
 from daq.analysis.jit import kernel
 from daq.analysis.rebin import Doubles, Warp, rebin
-from daq.monitor.packing import pack, unpack
+from daq.monitor.packing import unpack
 from daq.spectrum import Counts, Slice
 
 
@@ -26,7 +26,7 @@ def _as_doubles(counts: Counts, channel: int) -> tuple[Doubles, float, float]:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Tally:
-    counts: Annotated[Doubles, PlainValidator(unpack), PlainSerializer(pack)]
+    counts: Annotated[Doubles, PlainValidator(unpack)]
     total: float
     live_s: float
     real_s: float

@@ -5,14 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from daq.alarms import Alarm
 from daq.analysis.peak import Peak
 from daq.spectrum import Calibration
-
-CLEAR, WARNING, ALARM = 0, 1, 2
-
-LINE_KINDS = ("gain-drift", "resolution", "line-lost")
-DETECTOR_KINDS = ("rate", "dead-time", "no-counts", "offline")
-ALARM_KINDS = LINE_KINDS + DETECTOR_KINDS
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,19 +27,6 @@ class LineReading:
     reference_fwhm: float
     warn_percent: float
     alarm_percent: float
-
-
-@dataclass(frozen=True, slots=True)
-class Alarm:
-    """The state of one alarm since `time`."""
-
-    kind: str
-    line: str | None
-    severity: int
-    """0 clear, 1 warning, 2 alarm."""
-    acknowledged: bool
-    time: float
-    message: str
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -1,7 +1,7 @@
 """What an alarm about a line says to the person on call."""
 
+from daq.alarms import ALARM
 from daq.monitor.line import Line
-from daq.monitor.values import ALARM
 from daq.monitor.words import duration, level, moment
 
 _UNITS_S = {"min": 60, "h": 3600, "day": 86400}

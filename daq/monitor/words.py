@@ -1,6 +1,6 @@
 """Times and levels as messages give them."""
 
-from daq.monitor.values import ALARM
+from daq.alarms import ALARM
 from daq.spectrum import iso_time
 
 

@@ -13,10 +13,9 @@ from typing_extensions import TypedDict
 
 from daq.config import Config
 from daq.config.web import HomeAssistantConfig
+from daq.messages import encode
 from daq.mqtt.session import Session
-from daq.station.detector import Detector
-from daq.station.messages import encode
-from daq.station.station import Station
+from daq.station.view import DetectorSnapshot, StationView
 
 _REVIEW_S = 1.0
 _SUMMARIES = "home-assistant"
@@ -47,8 +46,9 @@ class Summary(TypedDict):
 
 
 class Discovery:
-    def __init__(self, station: Station, config: Config) -> None:
+    def __init__(self, station: StationView, config: Config) -> None:
         self._station, self._commands = station, config.mqtt.commands
+        self._name = config.station.name
         self._prefix = (config.home_assistant or HomeAssistantConfig()).prefix
         self._origin = {"name": "mca-daq", "sw_version": version("mca-daq")}
         self._announced: dict[str, object] = {}
@@ -61,11 +61,11 @@ class Discovery:
         await session.subscribe(f"{self._prefix}/status", self._on_status)
         await session.subscribe(f"{session.prefix}{_SUMMARIES}/+", self._on_summary)
         while True:
-            if detectors := self._station.detectors:
-                for name in self._lines.keys() - detectors.keys():
-                    await self._withdraw(session, name)
-                for detector in detectors.values():
-                    await self._review(session, detector)
+            snapshot = self._station.snapshot()
+            for name in self._lines.keys() - snapshot.detectors.keys():
+                await self._withdraw(session, name)
+            for detector in snapshot.detectors.values():
+                await self._review(session, detector)
             await asyncio.sleep(_REVIEW_S)
 
     def _on_status(self, message: aiomqtt.Message) -> None:
@@ -84,13 +84,13 @@ class Discovery:
         for known in (self._lines, self._announced, self._summaries):
             known.pop(name, None)
 
-    async def _review(self, session: Session, detector: Detector) -> None:
-        name, lines = detector.name, detector.watch.lines
-        latest = detector.result.payload if detector.result else ()
-        fields = [key for key in _OF_PEAKS if key in _ALWAYS or key in latest]
+    async def _review(self, session: Session, detector: DetectorSnapshot) -> None:
+        name, lines = detector.name, detector.lines
+        window, unit = detector.window, (detector.status["model"], detector.status["serial_number"])
+        fields = [k for k in _OF_PEAKS if k in _ALWAYS or getattr(window, k, None) is not None]
         gone = self._lines.get(name, set()).difference(lines)
-        if gone or self._announced.get(name) != (lines, fields, detector.info):
-            self._announced[name] = lines, fields, detector.info
+        if gone or self._announced.get(name) != (lines, fields, unit):
+            self._announced[name] = lines, fields, unit
             device = self._device(session.prefix, detector, fields)
             if gone:
                 # An entity is removed by naming its platform alone, once.
@@ -98,9 +98,9 @@ class Discovery:
                 farewell = device | {"components": blanks | device["components"]}
                 await _retain(session, self._config_topic(name), encode(farewell))
             await _retain(session, self._config_topic(name), encode(device))
-            self._lines[name] = set(lines)
+            self._lines[name] = self._lines.get(name, set()) - gone | {*lines}
 
-        worst = max(detector.watch.alarms, key=lambda alarm: alarm.severity, default=None)
+        worst = max(detector.alarms, key=lambda alarm: alarm.severity, default=None)
         severity, message = (worst.severity, worst.message) if worst else (0, "")
         summary = Summary(schema=1, severity=severity, message=message, lines=list(lines))
         if summary != self._summaries.get(name):
@@ -109,13 +109,13 @@ class Discovery:
 
     def _id(self, detector: str) -> str:
         """The checksum tells station `a_b`'s detector `c` from station `a`'s `b_c`."""
-        station = self._station.config.station.name
+        station = self._name
         return f"mca_{station}_{detector}_{zlib.crc32(f'{station}/{detector}'.encode()):08x}"
 
     def _config_topic(self, detector: str) -> str:
         return f"{self._prefix}/device/{self._id(detector)}/config"
 
-    def _device(self, root: str, detector: Detector, fields: list[str]) -> dict[str, Any]:
+    def _device(self, root: str, detector: DetectorSnapshot, fields: list[str]) -> dict[str, Any]:
         name, identifier = detector.name, self._id(detector.name)
         topic, summary = f"{root}detector/{name}", f"{root}{_SUMMARIES}/{name}"
         online = [{"topic": f"{root}state", "value_template": "{{ value_json.state }}"}]
@@ -163,14 +163,14 @@ class Discovery:
                 "payload_press": json.dumps({"detector": name}),
             }
         components |= {key: sensor(f"{topic}/peaks", key, *_OF_PEAKS[key]) for key in fields}
-        for line in detector.watch.lines:
+        for line in detector.lines:
             for key, (label, unit, digits, kind) in _OF_LINE.items():
                 components[f"{line}_{key}"] = sensor(
                     f"{topic}/line/{line}", key, f"{line} {label}", unit, digits, kind
                 )
         device = {
             "identifiers": [identifier],
-            "name": f"{self._station.config.station.name} {name}",
+            "name": f"{self._name} {name}",
             "model": detector.status["model"],
             "serial_number": detector.status["serial_number"],
         }

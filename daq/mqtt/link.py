@@ -10,12 +10,12 @@ from typing import Any
 
 import aiomqtt
 
-from daq.config import MqttConfig
+from daq import messages
+from daq.config import Config
 from daq.mqtt.client import Client
 from daq.mqtt.session import Session
-from daq.station import messages
-from daq.station.station import Station
-from daq.store.records import Message
+from daq.station.view import StationView
+from daq.store.outbox import Outbox
 
 log = logging.getLogger(__name__)
 
@@ -31,16 +31,16 @@ _MOST_REQUESTS = 256
 
 class Link:
     def __init__(
-        self, station: Station, config: MqttConfig, extensions: Sequence[Extension] = ()
+        self, station: StationView, outbox: Outbox, config: Config, extensions: Sequence[Extension]
     ) -> None:
         """Raises InputError if the password or a certificate cannot be read."""
-        self._station, self._config, self._extensions = station, config, extensions
-        self._password, self._tls = config.password(), config.tls_context()
-        self._prefix = f"mca/{station.config.station.name}/"
+        self._station, self._outbox, self._extensions = station, outbox, extensions
+        self._config, self._name = config.mqtt, config.station.name
+        self._password, self._tls = config.mqtt.password(), config.mqtt.tls_context()
+        self._prefix = f"mca/{self._name}/"
         self._session: Session | None = None
         self._requests: set[asyncio.Task[None]] = set()
         self._problem: str | None = None
-        self._was_connected = False
         self._tried = asyncio.Event()
 
     @property
@@ -55,7 +55,7 @@ class Link:
         if (session := self._session) is not None:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_FAREWELL_S):
-                    await self._station.outbox.drain()
+                    await self._outbox.drain()
             # A clean disconnection sends no will.
             with contextlib.suppress(TimeoutError, aiomqtt.MqttError):
                 async with asyncio.timeout(_FAREWELL_S):
@@ -87,7 +87,6 @@ class Link:
             await asyncio.sleep(delay_s)
 
     async def _connect_and_serve(self) -> None:
-        station = self._station
         async with self._new_client() as client, asyncio.TaskGroup() as group:
             session = Session(client, self._prefix)
             group.create_task(session.receive())
@@ -98,21 +97,15 @@ class Link:
                 group.create_task(extension(session))
 
             log.info("connected to the broker at %s", self.address)
-            station.health.broker_reconnections += self._was_connected
-            self._was_connected, self._problem = True, None
-            self._set_session(session)
+            self._session, self._problem = session, None
             self._tried.set()
             try:
-                station.repeat_states()
-                while True:
-                    await session.publish(await station.outbox.next_batch())
-                    station.outbox.confirm()
+                with self._station.connected(session.exchange):
+                    while True:
+                        await session.publish(await self._outbox.next_batch())
+                        self._outbox.confirm()
             finally:
-                self._set_session(None)
-
-    def _set_session(self, session: Session | None) -> None:
-        self._session = self._station.broker = session
-        self._station.health.broker_connected = session is not None
+                self._session = None
 
     def _new_client(self) -> Client:
         """A client that was used before would deliver, later, publishes that had failed."""
@@ -124,7 +117,7 @@ class Link:
             password=self._password,
             tls_context=self._tls,
             # Always the same, so that the broker ends a dead session before this one begins.
-            identifier=f"mca-daq-{self._station.config.station.name}",
+            identifier=f"mca-daq-{self._name}",
             will=aiomqtt.Will(self._prefix + will.topic, will.payload, qos=1, retain=True),
             keepalive=config.keepalive_s,
             timeout=_ANSWER_S,
@@ -148,7 +141,7 @@ class Link:
     def _on_own_alarm(self, message: aiomqtt.Message) -> None:
         with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
             if json.loads(message.payload)["severity"]:
-                self._station.upkeep.disown(message.topic.value.rpartition("/")[2])
+                self._station.disown(message.topic.value.rpartition("/")[2])
 
     def _on_request(self, message: aiomqtt.Message) -> None:
         verb = message.topic.value[len(f"{self._prefix}request/") :]
@@ -163,7 +156,7 @@ class Link:
     async def _answer(self, verb: str, request: bytes) -> None:
         refusal = None if self._config.commands else "commands over MQTT are turned off"
         response = await self._station.commands.respond(verb, request, refusal)
-        self._station.outbox.announce(Message(f"response/{verb}", messages.encode(response), False))
+        self._outbox.announce(messages.response_message(verb, response))
 
 
 def _first(error: BaseException) -> BaseException:

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 import aiomqtt
 
 from daq.errors import OperationError
+from daq.messages import Message
 from daq.mqtt.client import Client
-from daq.store.records import Message
 
 Receiver = Callable[[aiomqtt.Message], None]
 

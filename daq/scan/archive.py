@@ -10,7 +10,10 @@ from datetime import datetime
 from pathlib import Path
 from urllib.parse import quote
 
-from daq.files.write import save
+from daq.config.scan import checked_sample_id
+from daq.disk import save
+from daq.driver.options import unknown
+from daq.errors import InputError
 from daq.scan.result import ScanResult, Standard, figure_of
 from daq.spectrum import iso_time
 
@@ -31,6 +34,20 @@ def folder_name(sample: str) -> str:
     if len(name) > _LONGEST_NAME:
         name = f"{name[:200]}+{hashlib.sha256(sample.encode()).hexdigest()[:32]}"
     return name
+
+
+def document(folder: Path, sample: str | None, name: str) -> Path:
+    """A file of a sample's latest scan, or with no sample of the latest batch's summary."""
+    names = SUMMARY_FILES if sample is None else SAMPLE_FILES
+    if name not in names:
+        raise InputError(unknown("document", name, list(names)))
+    if sample is None:
+        path = max(folder.glob(f"batch@*/{name}"), default=None)
+    else:
+        path = folder / folder_name(checked_sample_id(sample)) / name
+    if path is None or not path.is_file():
+        raise InputError(f"the scan {folder.name} has no such {name} yet")
+    return path
 
 
 def dated(time: str) -> str:

@@ -1,11 +1,10 @@
 """The files of a sample and of a batch, as bytes by name."""
 
-import csv
-import io
 from collections.abc import Iterable, Mapping, Sequence
 
 from pydantic_core import to_json
 
+from daq.export.csv_text import as_text, csv_text
 from daq.files import spectrum_bytes
 from daq.scan.archive import RESULT
 from daq.scan.batch import Row, Summary
@@ -50,15 +49,11 @@ def _json(value: object) -> bytes:
 
 
 def _csv(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(columns)
-    writer.writerows([_cell(row[column]) for column in columns] for row in rows)
-    return text.getvalue().encode()
+    cells = ([_cell(row[column]) for column in columns] for row in rows)
+    return csv_text([columns, *cells], "\r\n").encode()
 
 
 def _cell(value: object) -> object:
-    """A spreadsheet would run text that begins like a formula."""
-    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{value}"
+    if isinstance(value, str):
+        return as_text(value)
     return f"{value:.10g}" if isinstance(value, float) else value

@@ -1,32 +1,16 @@
 """A file of sample IDs, as an editor or a spreadsheet saves it."""
 
-import codecs
 import csv
 from pathlib import Path
 
 from daq.config.scan import checked_sample_id
+from daq.disk import read_text
 from daq.errors import InputError
-
-_MAX_BYTES = 2**20
 
 
 def read_listing(path: Path) -> list[str]:
-    try:
-        with path.open("rb") as file:
-            data = file.read(_MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    if len(data) > _MAX_BYTES:
-        raise InputError(f"{path}: larger than the limit of 1 MB for a list of samples")
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
-        raise InputError(f"{path}: not UTF-8 text; save it as that, with one ID a line")
     samples = []
-    for number, line in enumerate(text.splitlines(), 1):
+    for number, line in enumerate(read_text(path, limit_mb=1).splitlines(), 1):
         try:
             if sample := _unquoted(line.strip("\ufeff\x1a").strip()):
                 samples.append(checked_sample_id(sample))

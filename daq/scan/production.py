@@ -4,19 +4,19 @@ import asyncio
 import itertools
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 from daq.config import DetectorConfig
 from daq.config.scan import ScanConfig
+from daq.disk import save
 from daq.driver import Stage, StageInfo
 from daq.errors import InputError, OperationError
-from daq.files.write import save
 from daq.scan import archive, documents
 from daq.scan.batch import Batch, Order
-from daq.scan.counting import Feed
+from daq.scan.dwell import Feed
 from daq.scan.gauge import Gauge
 from daq.scan.journal import VisitJournal
 from daq.scan.progress import Console, Pace
@@ -45,7 +45,8 @@ class Site:
     folder: Path
     setup: Callable[[], Setup]
     console: Console
-    filed: Callable[[ScanResult], None]
+    filed: Callable[[ScanResult], Awaitable[object]]
+    """Publishes a verdict at once. Await it to have that stored."""
 
 
 class Production:
@@ -201,8 +202,10 @@ class Production:
             # An abort waits for the filing, so the result stands.
             for result in filed:
                 log.info("scan %s: %s: %s", result["scan"], printable(sample), result["verdict"])
-                site.filed(result)
-                self._count()
+                try:
+                    await site.filed(result)
+                finally:
+                    self._count()
 
     def _count(self, **changes: Any) -> None:
         batch = self._batch

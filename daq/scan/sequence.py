@@ -8,9 +8,10 @@ from typing import Any
 
 from daq.config.scan import ScanConfig
 from daq.driver import DeviceError, Stage
-from daq.scan.counting import Feed, Sweep, Tally, dwell
+from daq.scan.dwell import Feed, Sweep, dwell
 from daq.scan.gauge import Gauge, Reading
 from daq.scan.visit import Visit
+from daq.spectrum import Slice
 
 _LEAST_POLLS_A_POINT = 6
 _TRACKING_S = 0.2, 1.0  # the least and the most time between asking for the position
@@ -86,22 +87,17 @@ class Measurement:
         await self._go(coordinate)
         loop = asyncio.get_running_loop()
         began_s = loop.time()
-        tally, reading = await dwell(self._rig.feed, self._gauge, self._config, coordinate)
+        total, time_s, reading = await dwell(self._rig.feed, self._gauge, self._config)
         self._dwells_s.append(loop.time() - began_s)
         await self._rig.stage.check()
-        await self._keep(point, coordinate, tally, reading)
+        await self._keep(point, coordinate, time_s, total, reading)
 
     async def _sweep(self, points: Step) -> None:
         config, stage, loop = self._config, self._rig.stage, asyncio.get_running_loop()
         edges = config.edges[points[0] : points[-1] + 2]
-        speed, sweep = config.speed or self._speed(), Sweep(edges)
+        speed = config.speed or self._speed()
         await self._go(edges[0])
-        began_s = loop.time()
-        sweep.passed(began_s, edges[0])
-
-        async def collect() -> None:
-            while True:
-                sweep.add(await self._rig.feed.take(began_s))
+        sweep = Sweep(loop.time(), edges)
 
         async def track() -> None:
             while True:
@@ -112,20 +108,23 @@ class Measurement:
 
         try:
             async with asyncio.TaskGroup() as tasks:
-                followers = tasks.create_task(collect()), tasks.create_task(track())
+                counting = self._rig.feed.fill(sweep, lambda _: asyncio.sleep(0, False))
+                followers = tasks.create_task(counting), tasks.create_task(track())
                 await stage.move(config.stage.origin + edges[-1], speed)
                 sweep.passed(loop.time(), edges[-1])
                 for follower in followers:
                     follower.cancel()
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
-        for point, tally in zip(points, sweep.tallies, strict=True):
-            if tally.slice is None:
+        for point, cell, coordinate in zip(
+            points, sweep.cells, sweep.mean_coordinates, strict=True
+        ):
+            if cell.total is None:
+                coordinate = config.positions[point]
                 reading = Reading(problem="no readout fell within its stretch")
-                await self._keep(point, config.positions[point], tally, reading)
             else:
-                reading = await asyncio.to_thread(self._gauge.read, tally.slice, learn=True)
-                await self._keep(point, tally.coordinate, tally, reading)
+                reading = await asyncio.to_thread(self._gauge.read, cell.total, learn=True)
+            await self._keep(point, coordinate, cell.mean_time_s, cell.total, reading)
 
     def _speed(self) -> float:
         """The speed that gives the narrowest stretch as long as the first stay took."""
@@ -134,7 +133,12 @@ class Measurement:
         return min(narrowest / stay_s, self._rig.top_speed)
 
     async def _keep(
-        self, point: int | None, coordinate: float, tally: Tally, reading: Reading
+        self,
+        point: int | None,
+        coordinate: float,
+        time_s: float,
+        total: Slice | None,
+        reading: Reading,
     ) -> None:
         fits = reading.peak, reading.drift_peak, reading.problem
-        await self._record(Visit(point, coordinate, tally.time_s, self._leg, tally.slice, *fits))
+        await self._record(Visit(point, coordinate, time_s, self._leg, total, *fits))

@@ -1,1 +1,1 @@
-"""The flow for each detector, and the commands that MQTT, web and CLI share."""
+"""Runs detectors. `worker` shows the path of their counts, and `view` what outputs see."""

@@ -1,50 +1,121 @@
-"""What happens to a detector's counts each interval: search and fit, monitor, messages.
+"""Turns one detector's intervals into results: the search over the window, then the monitor."""
 
-It reads no clock, so saved or simulated data runs through the very code that runs live.
-"""
+import logging
+import math
+import random
+import time
+from dataclasses import replace
 
-from dataclasses import dataclass
-
+from daq.acquisition.accumulator import Command, Interval
+from daq.alarms import Alarm
 from daq.analysis import Peak, find_peaks
 from daq.config.monitor import MonitorConfig
-from daq.monitor import Assessment, Monitor
-from daq.spectrum import Slice
-from daq.station import messages
-from daq.store.records import Message
+from daq.errors import InputError
+from daq.monitor import Monitor
+from daq.result import Result
+from daq.spectrum import Counts, Slice
 
+log = logging.getLogger(__name__)
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Result:
-    window: Slice
-    peaks: list[Peak]
-    assessment: Assessment
-    payload: messages.Peaks
-    messages: list[Message]
-    """The `peaks` message, then one for each of `assessment.lines`."""
-    alarm_messages: list[Message]
-    """One for each of `assessment.alarms`."""
+# Alarms and references are saved as they change; this is for the evidence gathered between, and
+# for the references of a station that is behind, whose detectors all measure them at once.
+_SAVE_EVERY_S = 120.0
 
 
 class Pipeline:
     def __init__(
         self, name: str, config: MonitorConfig, seq: int = 0, saved: bytes | None = None
     ) -> None:
-        self.name = name
-        self.seq = seq
-        self.monitor = Monitor(name, config, saved)
+        self.name, self.seq = name, seq
+        try:
+            self.monitor = Monitor(name, config, saved)
+        except Exception as error:
+            self.monitor = Monitor(name, config)
+            log.error("%s: %s; measuring new references", name, error)
+        self._early: tuple[Slice, Slice] | None = None
+        """The counts from before the kernels were ready, and the window at their end."""
+        self._revision: int | None = None
+        self._save_at = math.inf
 
-    def analyse(self, stretch: Slice, window: Slice, stream: str) -> Result:
-        """`stretch` holds the counts since the last call, `window` those to search."""
+    def analyse(self, interval: Interval, new: Slice, window: Slice) -> Result:
+        """It reads no clock, so saved or simulated data runs through the code that runs live."""
         peaks = find_peaks(window.counts)
-        assessment = self.monitor.update(stretch, window, peaks)
-
-        calibration, topic = assessment.calibration, f"detector/{self.name}"
-        fields = [messages.peak_fields(peak, calibration) for peak in peaks]
-        payload = messages.peaks(stream, self.seq + 1, window, fields)
-        results = [Message(f"{topic}/peaks", messages.encode(payload))]
-        for reading in assessment.lines:
-            line = messages.line(payload, reading, calibration)
-            results.append(Message(f"{topic}/line/{reading.name}", messages.encode(line)))
-        alarms = [messages.alarm_message(self.name, alarm) for alarm in assessment.alarms]
+        seen = self.monitor.update(new, window, peaks)
         self.seq += 1
-        return Result(window, peaks, assessment, payload, results, alarms)
+        stabilized = seen.stabilized if new is interval.new else None
+        return Result(
+            interval, self.seq, window, peaks, seen.calibration, seen.lines, stabilized, seen.alarms
+        )
+
+    def process(self, interval: Interval, prepared: bool, behind: bool) -> Result:
+        """Analyse, obey and save. It never raises: whatever fails, the counts reach the store."""
+        result = Result(interval)
+        try:
+            if counts := self._to_analyse(interval, prepared):
+                result = self.analyse(interval, *counts)
+        except Exception:
+            log.exception("%s: the analysis failed; the counts are kept", self.name)
+        alarms, errors = list(result.alarms), {}
+        for command in interval.commands:
+            try:
+                alarms += self._obey(command)
+            except Exception as error:
+                if not isinstance(error, InputError):
+                    log.exception("%s: the monitor failed", self.name)
+                errors[command] = error
+        monitor = self.monitor
+        return replace(
+            result,
+            alarms=alarms,
+            errors=errors,
+            raised=tuple(monitor.alarms),
+            lines=tuple(monitor.line_names),
+            held=monitor.held,
+            monitor=self._save(bool(alarms) or interval.checkpoint, behind),
+        )
+
+    def locate(self, line: str, counts: Counts) -> Peak | None:
+        return self.monitor.locate(line, find_peaks(counts))
+
+    def _to_analyse(self, interval: Interval, prepared: bool) -> tuple[Slice, Slice] | None:
+        counts, self._early = self._early, None
+        if (new := interval.new) and interval.window:
+            if counts and len(counts[0].counts) == len(new.counts):
+                new = counts[0].followed_by(new)
+            counts = new, interval.window
+        if prepared:
+            return counts
+        # Counts from before a rebase or a release must not be judged after it.
+        if not (self.monitor.held or any(each.verb == "rebase" for each in interval.commands)):
+            self._early = counts
+        return None
+
+    def _obey(self, command: Command) -> list[Alarm]:
+        monitor, now = self.monitor, command.time
+        match command.verb:
+            case "acknowledge":
+                return monitor.acknowledge(now, command.kind, command.line)
+            case "hold":
+                return monitor.hold(now, command.duration_s)
+            case "release":
+                return monitor.release(now)
+            case "rebase":
+                return monitor.rebase(now, command.line)
+            case "scan-begin" | "scan-end":
+                return monitor.set_scanning(now, command.verb == "scan-begin")
+            case "device":
+                return monitor.device_state(now, command.problem)
+
+    def _save(self, urgent: bool, behind: bool) -> bytes | None:
+        now = time.monotonic()
+        if self.monitor.revision != self._revision:
+            self._revision = self.monitor.revision
+            self._save_at = min(self._save_at, now + behind * random.uniform(0, _SAVE_EVERY_S))
+        if not urgent and now < self._save_at:
+            return None
+        self._save_at = now + _SAVE_EVERY_S * random.uniform(0.5, 1.0)
+        try:
+            return self.monitor.save()
+        except Exception:
+            log.exception("%s: the monitor's state cannot be saved", self.name)
+            return None

@@ -2,57 +2,34 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from pydantic import Field
 
-from daq.analysis import Peak
 from daq.config import Config
 from daq.config.names import Name
-from daq.config.scan import MAX_SAMPLE_ID, ScanConfig, checked_sample_id
+from daq.config.scan import MAX_SAMPLE_ID, checked_sample_id
 from daq.driver import Bench, Options
-from daq.driver.options import unknown
 from daq.errors import InputError, OperationError
-from daq.scan import archive
+from daq.messages import scan_message
 from daq.scan.batch import Batch, Order
-from daq.scan.counting import Feed
+from daq.scan.dwell import Feed
 from daq.scan.production import Production, Site
 from daq.scan.progress import RUNNING, Console, Progress, idle
-from daq.scan.result import ScanResult, Setup
+from daq.scan.result import Setup
+from daq.station.commands import Verb
 from daq.station.detector import Detector
-from daq.station.messages import encode
-from daq.station.verbs import Verb
-from daq.store.records import Message
+from daq.station.view import Exchange
+from daq.station.worker import Worker
+from daq.store.outbox import Priority
 
 log = logging.getLogger(__name__)
 
 _MOST_ROWS = 50
 _PATIENCE_S = 20.0  # for a detector to come back, beyond its own time-out
-
-
-class Host(Protocol):
-    """What scans need of their station."""
-
-    @property
-    def config(self) -> Config: ...
-
-    @property
-    def detectors(self) -> dict[str, Detector]: ...
-
-    def announce(self, message: Message) -> None: ...
-
-    def scanning(self, name: str, /) -> AbstractAsyncContextManager[object]: ...
-
-    async def locate(self, name: str, line: str, /) -> Peak | None: ...
-
-    async def exchange(
-        self, topic: str, payload: bytes, reply_topic: str, accept: Callable[[bytes], bool], /
-    ) -> bytes: ...
 
 
 class OfScan(Options):
@@ -84,13 +61,16 @@ class _Run:
 
 
 class Scans:
-    def __init__(self, station: Host) -> None:
-        self._station = station
+    def __init__(
+        self, config: Config, detectors: Mapping[str, Detector], worker: Worker, exchange: Exchange
+    ) -> None:
+        self.config = config
+        self._detectors, self._worker, self._exchange = detectors, worker, exchange
         self._runs: dict[str, _Run] = {}
         self._aborting: set[asyncio.Task[None]] = set()
         self._closed = False
 
-    def verbs(self) -> dict[str, Verb]:
+    def table(self) -> dict[str, Verb]:
         return {
             "scan-start": Verb(Start, self._start, "Scan a sample, or one after another."),
             "scan-abort": Verb(OfScan, self._abort, "Stop the stage and end the scan."),
@@ -102,47 +82,39 @@ class Scans:
         """The latest progress of every configured scan."""
         return {
             name: self._runs[name].console.progress if name in self._runs else idle(name, config)
-            for name, config in self._station.config.scans.items()
+            for name, config in self.config.scans.items()
         }
 
-    def busy(self, detector: str) -> bool:
-        return any(
-            run.console.progress["detector"] == detector and not run.task.done()
-            for run in self._runs.values()
-        )
-
-    def document(self, scan: str, sample: str | None, name: str) -> Path:
-        """A file of a sample's latest scan, or with no sample of the latest batch's summary."""
-        folder = self._folder(scan)
-        names = archive.SUMMARY_FILES if sample is None else archive.SAMPLE_FILES
-        if name not in names:
-            raise InputError(unknown("document", name, list(names)))
-        if sample is None:
-            path = max(folder.glob(f"batch@*/{name}"), default=None)
-        else:
-            path = folder / archive.folder_name(_checked(sample)) / name
-        if path is None or not path.is_file():
-            raise InputError(f"the scan {scan} has no such {name} yet")
-        return path
+    def check_change(self, config: Config) -> None:
+        """A run keeps the table that it began with, but needs its name and its detector."""
+        for name, detector in self._under_way().items():
+            if name not in config.scans:
+                raise InputError(f"scans.{name} cannot be renamed or removed while it runs")
+            if config.detectors.get(detector) != self.config.detectors[detector]:
+                raise InputError(f"detectors.{detector} cannot change during its scan")
 
     async def close(self) -> None:
         self._closed = True
         await asyncio.gather(*(self._end(run) for run in self._runs.values()))
 
     async def _start(self, order: Start) -> dict[str, Any]:
-        name, config = order.scan, self._config(order.scan)
-        detector = self._station.detectors[config.detector]
+        name, folder = order.scan, self.config.scan_folder(order.scan)
+        config, under_way = self.config.scans[name], self._under_way()
         if self._closed:
             raise OperationError("the station is stopping")
-        if self.busy(config.detector):
+        if name in under_way or config.detector in under_way.values():
+            busy = under_way.get(name, config.detector)
             raise OperationError(
-                f"the detector {config.detector} is busy with a scan; wait, or send scan-abort"
+                f"the detector {busy} is busy with a scan; wait, or send scan-abort"
             )
-        if detector.state == "paused":
+        if self._detectors[config.detector].snapshot.state == "paused":
             raise OperationError(f"the detector {config.detector} is paused; resume it first")
-        console = Console(name, config, lambda progress: self._say(name, "progress", progress))
-        batch = Batch(self._folder(name), config, order)
-        task = asyncio.create_task(self._run(order, console, batch), name=f"scan {name}")
+        announce = self._worker.outbox.announce
+        console = Console(name, config, lambda now: announce(scan_message(name, "progress", now)))
+        batch = Batch(folder, config, order)
+        task = asyncio.create_task(
+            self._run(order, self.config, console, batch), name=f"scan {name}"
+        )
         task.add_done_callback(lambda task: self._ended(console, task))
         self._runs[name] = _Run(console, batch, task)
         return {"run": console.progress["run"]}
@@ -154,22 +126,24 @@ class Scans:
 
     async def _answer(self, answer: Answer) -> dict[str, Any]:
         text = answer.text.strip()
-        self._running(answer.scan).console.answer(answer.prompt, text and _checked(text))
+        self._running(answer.scan).console.answer(answer.prompt, text and checked_sample_id(text))
         return {}
 
     async def _status(self, request: Status) -> dict[str, Any]:
-        config, run = self._config(request.scan), self._runs.get(request.scan)
+        self.config.scan_folder(request.scan)  # which refuses an unknown name
+        run = self._runs.get(request.scan)
         rows = run.batch.rows if run else []
         first = max(len(rows) - _MOST_ROWS, 0) if request.after is None else request.after
         return {
-            "progress": run.console.progress if run else idle(request.scan, config),
+            "progress": self.status()[request.scan],
             "results": rows[first : first + _MOST_ROWS],
             "batch": run.batch.folder.name if run and run.batch.folder else None,
         }
 
-    async def _run(self, order: Start, console: Console, batch: Batch) -> None:
-        name, config, station = order.scan, self._config(order.scan), self._station
-        detector = station.detectors[config.detector]
+    async def _run(self, order: Start, station: Config, console: Console, batch: Batch) -> None:
+        name, config = order.scan, station.scans[order.scan]
+        detector = self._detectors[config.detector]
+        await self._worker.prepared.wait()
         line = config.measured_line(detector.config.lines)
         bench = Bench(
             scan=name,
@@ -177,21 +151,23 @@ class Scans:
             unit=config.unit,
             analyzer=detector.driver,
             ask=console.ask,
-            exchange=station.exchange,
+            exchange=self._exchange,
         )
         patience_s = _PATIENCE_S + detector.config.timeout_s + 2 * detector.config.period_s
         site = Site(
             config=config,
             detector=detector.config,
             stage=config.make_stage(bench),
-            feed=Feed(config.detector, patience_s, lambda: detector.status["reason"]),
+            feed=Feed(config.detector, patience_s, lambda: detector.snapshot.status["reason"]),
             hint=await self._hint(detector, line),
-            folder=self._folder(name),
+            folder=station.scan_folder(name),
             setup=lambda: self._setup(name, detector, line),
             console=console,
-            filed=lambda result: self._say(name, "result", result),
+            filed=lambda result: self._worker.post(
+                Priority.URGENT, scan_message(name, "result", result)
+            ),
         )
-        async with station.scanning(config.detector):
+        async with detector.scanning():
             with detector.tap(site.feed.put):
                 await Production(site, order, batch).run()
 
@@ -220,7 +196,10 @@ class Scans:
         config = detector.config.lines[line]
         if channel := config.channel or config.reference_channel:
             return channel
-        if peak := await self._station.locate(detector.name, line):
+        window = detector.accumulator.window()
+        if window and (
+            peak := await self._worker.call(detector.pipeline.locate, line, window.counts)
+        ):
             return peak.position
         raise OperationError(
             f"the line {line} has not been found yet; give it a channel in "
@@ -228,49 +207,24 @@ class Scans:
         )
 
     def _setup(self, name: str, detector: Detector, line: str | None) -> Setup:
-        info = detector.info
+        status = detector.snapshot.status
         return {
-            "station": self._station.config.station.name,
+            "station": self.config.station.name,
             "scan": name,
             "detector": detector.name,
-            "analyzer": f"{info.model} {info.serial_number or ''}".strip() if info else None,
+            "analyzer": " ".join(filter(None, (status["model"], status["serial_number"]))) or None,
             "line": line,
             "software": f"mca-daq {version('mca-daq')}",
         }
 
-    def _say(self, name: str, kind: str, payload: Progress | ScanResult) -> None:
-        self._station.announce(Message(f"scan/{name}/{kind}", encode(payload), retain=False))
-
-    def _config(self, name: str) -> ScanConfig:
-        return scan_config(self._station.config, name)
-
-    def _folder(self, name: str) -> Path:
-        return scan_folder(self._station.config, name)
+    def _under_way(self) -> dict[str, str]:
+        """The detector of each scan that has not ended."""
+        runs = self._runs.items()
+        return {name: run.console.progress["detector"] for name, run in runs if not run.task.done()}
 
     def _running(self, name: str) -> _Run:
-        self._config(name)
+        self.config.scan_folder(name)  # which refuses an unknown name
         run = self._runs.get(name)
         if run is None or run.console.progress["state"] not in RUNNING:
             raise InputError(f"the scan {name} is not running")
         return run
-
-
-def scan_config(config: Config, name: str) -> ScanConfig:
-    if not config.scans:
-        raise InputError("the configuration has no [scans.NAME] table")
-    if name not in config.scans:
-        raise InputError(unknown("scan", name, list(config.scans)))
-    return config.scans[name]
-
-
-def scan_folder(config: Config, name: str) -> Path:
-    """Where the station files this scan's samples and batches."""
-    scan_config(config, name)
-    return config.station.data_dir / "scans" / name
-
-
-def _checked(sample: str) -> str:
-    try:
-        return checked_sample_id(sample)
-    except ValueError as error:
-        raise InputError(str(error)) from None

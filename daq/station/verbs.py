@@ -1,15 +1,161 @@
-"""What a command is."""
+"""The commands that concern detectors and alarms."""
 
+import asyncio
+import time
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
 
+from pydantic import Field
+
+from daq.acquisition.accumulator import Command
+from daq.alarms import STATION_KINDS
+from daq.config.names import Name
 from daq.driver import Options
+from daq.driver.options import unknown
+from daq.errors import InputError, OperationError
+from daq.spectrum import iso_time
+from daq.station.commands import Data, Verb
+from daq.station.count import Preset, count_to
+from daq.station.detector import Detector
+from daq.station.supervisor import Supervisor
+from daq.station.view import Snapshot
+from daq.station.worker import Worker
 
 
-@dataclass(frozen=True, slots=True)
-class Verb:
-    arguments: type[Options]
-    run: Callable[[Any], Awaitable[Mapping[str, Any]]]
-    """Takes the validated arguments, and returns the response's `data`."""
-    summary: str
+class One(Options):
+    detector: Name | None = None
+    """May be left out where there is only one."""
+
+
+class Some(Options):
+    detector: str | None = Field(None, max_length=64)
+    """A name, or `*` for all. May be left out where there is only one."""
+
+
+class Acknowledge(Some):
+    kind: Name | None = None
+    """Default: every kind."""
+    line: Name | None = None
+    """Default: every line."""
+
+
+class Hold(Some):
+    duration_s: float | None = Field(None, gt=0, le=1e9)
+    """Default: until `release`."""
+
+
+class Rebase(Some):
+    line: Name | None = None
+    """Default: every line."""
+
+
+class Verbs:
+    def __init__(
+        self,
+        detectors: Mapping[str, Detector],
+        worker: Worker,
+        supervisor: Supervisor,
+        snapshot: Callable[[], Snapshot],
+    ) -> None:
+        self._detectors, self._worker = detectors, worker
+        self._supervisor, self._snapshot = supervisor, snapshot
+
+    def table(self) -> dict[str, Verb]:
+        return {
+            "status": Verb(One, self._status, "The station, and every detector or one."),
+            "spectrum": Verb(One, self._spectrum, "The spectrum in the ring buffer."),
+            "pause": Verb(Some, self._pause, "Leave counts out from now on, as a gap."),
+            "resume": Verb(Some, self._resume, "End a pause."),
+            "clear": Verb(Some, self._clear, "Empty the ring buffer. Stored sums are kept."),
+            "count": Verb(Preset, self._count, "Count to a preset and save the spectrum."),
+            "cancel": Verb(One, self._cancel, "End a count early, saving what it has."),
+            "acknowledge": Verb(Acknowledge, self._acknowledge, "Mark alarms as seen."),
+            "hold": Verb(Hold, self._hold, "Raise no alarms, for maintenance."),
+            "release": Verb(Some, self._release, "End a hold."),
+            "rebase": Verb(Rebase, self._rebase, "Measure the references anew."),
+        }
+
+    async def _status(self, request: One) -> Data:
+        names = [self._one(request.detector).name] if request.detector else self._detectors
+        return self._snapshot().as_status(names)
+
+    async def _spectrum(self, request: One) -> Data:
+        detector = self._one(request.detector)
+        if (window := detector.accumulator.window()) is None:
+            raise OperationError(f"{detector.name} has delivered no data yet")
+        calibration = detector.snapshot.calibrated(window).calibration
+        return {
+            "detector": detector.name,
+            "time": iso_time(window.end),
+            "live_s": window.live_s,
+            "real_s": window.real_s,
+            "calibration": calibration.coefficients if calibration else None,
+            "counts": window.counts.tolist(),
+        }
+
+    async def _pause(self, request: Some) -> Data:
+        return await self._each(request, lambda detector: detector.set_paused(True))
+
+    async def _resume(self, request: Some) -> Data:
+        return await self._each(request, lambda detector: detector.set_paused(False))
+
+    async def _clear(self, request: Some) -> Data:
+        return await self._each(request, Detector.clear)
+
+    async def _count(self, preset: Preset) -> Data:
+        data_dir = self._snapshot().config.station.data_dir
+        return await count_to(preset, self._one(preset.detector), self._worker, data_dir)
+
+    async def _cancel(self, request: One) -> Data:
+        if (detector := self._one(request.detector)).count is None:
+            raise OperationError(f"{detector.name} is not counting to a preset")
+        await detector.end_count()
+        return {"detectors": [detector.name]}
+
+    async def _acknowledge(self, request: Acknowledge) -> Data:
+        kind, line = request.kind, request.line
+        if kind in STATION_KINDS or (request.detector == "*" and not kind and not line):
+            self._supervisor.acknowledge(kind)
+        if kind in STATION_KINDS:
+            return {"detectors": []}
+        return await self._tell(request, Command("acknowledge", time.time(), kind, line))
+
+    async def _hold(self, request: Hold) -> Data:
+        command = Command("hold", time.time(), duration_s=request.duration_s)
+        return await self._tell(request, command)
+
+    async def _release(self, request: Some) -> Data:
+        return await self._tell(request, Command("release", time.time()))
+
+    async def _rebase(self, request: Rebase) -> Data:
+        return await self._tell(request, Command("rebase", time.time(), line=request.line))
+
+    async def _tell(self, request: Some, command: Command) -> Data:
+        return await self._each(request, lambda detector: detector.tell(command), command.line)
+
+    async def _each(
+        self,
+        request: Some,
+        act: Callable[[Detector], Awaitable[str | None]],
+        line: str | None = None,
+    ) -> Data:
+        if request.detector == "*":
+            chosen = [d for d in self._detectors.values() if line in (None, *d.snapshot.lines)]
+            if not chosen:
+                raise InputError(f"no detector follows a line {line!r}")
+        else:
+            chosen = [self._one(request.detector)]
+        # Shielded, so that a client that hangs up leaves no command half done.
+        problems = await asyncio.shield(asyncio.gather(*map(act, chosen)))
+        data: Data = {"detectors": [detector.name for detector in chosen]}
+        if problem := next(filter(None, problems), None):
+            return {**data, "warning": f"a restart would undo this, as it is not stored: {problem}"}
+        return data
+
+    def _one(self, name: str | None) -> Detector:
+        """The name may be left out where there is only one."""
+        first = next(iter(self._detectors))
+        if name is None and len(self._detectors) > 1:
+            raise InputError(f"name a detector, such as {first!r}")
+        if name is not None and name not in self._detectors:
+            raise InputError(unknown("detector", name, list(self._detectors)))
+        return self._detectors[name or first]

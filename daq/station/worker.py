@@ -1,18 +1,23 @@
-"""The flow: harvest, analyse, store, publish. One batch at a time, on one thread."""
+"""The path from a detector's counts to the outputs. `Worker.run` is all of it.
+
+Readout -> Poll -> Interval -> Result -> Message
+"""
 
 import asyncio
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import islice
 from typing import TypeVar
 
-from daq.station.analyst import Analyst, Harvest, Outcome
+from daq.acquisition.accumulator import Interval
+from daq.messages import Message
+from daq.result import Result
 from daq.station.detector import Detector
-from daq.station.health import Health
-from daq.station.ledger import Ledger
-from daq.station.outbox import Outbox
-from daq.store.records import Lane, Parcel, Record
+from daq.station.pipeline import Pipeline
+from daq.store.outbox import Entry, Outbox, Priority
+from daq.store.writer import Posted, StoreWriter
 
 T = TypeVar("T")
 
@@ -22,89 +27,90 @@ _TURN_S = 0.2
 
 
 class Worker:
-    def __init__(
-        self, ledger: Ledger, health: Health, on_batch: Callable[[Sequence[Parcel], bool], None]
-    ) -> None:
-        """`on_batch` gets the new parcels, and whether a detector gave up a line."""
-        self.outbox = Outbox(self._read_back)
-        self._ledger, self._health, self._on_batch = ledger, health, on_batch
+    """Its one thread is the only one that touches the monitors and the store."""
+
+    def __init__(self, store: StoreWriter, heard: Callable[[Sequence[Result]], None]) -> None:
+        self.outbox = Outbox(store.delivered, store.last, partial(self.call, store.undelivered))
+        self.prepared = asyncio.Event()
+        """The kernels are loaded, so that counts can be analysed."""
+        self._store, self._heard = store, heard
         self._thread = ThreadPoolExecutor(1, "worker")
         self._waiting: dict[Detector, None] = {}
-        self._records: list[Record] = []
+        self._own_results: list[Result] = []
+        self._posted: list[tuple[Priority, Sequence[Message]]] = []
+        self._committed: list[asyncio.Future[None]] = []
         self._wanted = asyncio.Event()
         self._analysed = threading.Event()
 
     async def run(self) -> None:
         while True:
+            # Pollers have turned readouts into polls, which gather in each detector's accumulator.
             await self._wanted.wait()
             detectors = list(islice(self._waiting, _BATCH))
             for detector in detectors:
                 del self._waiting[detector]
             if not self._waiting:
                 self._wanted.clear()
-            jobs = [(detector.analyst, detector.harvest()) for detector in detectors]
-            records, self._records = self._records, []
+            intervals = [(detector.pipeline, detector.collect()) for detector in detectors]
+            own, posted, committed = self._own_results, self._posted, self._committed
+            self._own_results, self._posted, self._committed = [], [], []
 
+            # On the thread, intervals become results, and those are stored with their messages.
             self._analysed.clear()
-            working = self._thread.submit(self._work, jobs, records, self.outbox.delivered)
-            if len(jobs) > _BEHIND:
+            behind, delivered = len(intervals) > _BEHIND, self.outbox.delivered
+            working = self.call(self._work, intervals, behind, own, posted, delivered)
+            if behind:
                 # Two busy threads lose a quarter of their time in handing the GIL to and fro.
                 self._analysed.wait(_TURN_S)
-            outcomes, parcels = await asyncio.wrap_future(working)
+            results, entries, problem = await working
 
-            depth, lines_left = self.outbox.depth, False
-            self.outbox.add(parcels)
-            for detector, outcome in zip(detectors, outcomes, strict=True):
-                if outcome.watch and not {*detector.watch.lines} <= {*outcome.watch.lines}:
-                    lines_left = True
-                detector.absorb(outcome)
-                self._health.results += outcome.result is not None
-            self._on_batch(parcels, lines_left)
-            if self._health.broker_connected:
-                await self.outbox.keep_pace(depth)
-
-    def follow_store(self) -> None:
-        """Point the outbox at a store that is newly opened."""
-        if (store := self._ledger.store) is not None:
-            for lane in Lane:
-                self.outbox.follow(lane, store.delivered(lane), store.last_id(lane))
+            # The messages go to the broker, and the results to all who wait or listen.
+            depth = self.outbox.depth
+            self.outbox.add(entries)
+            for detector, result in zip(detectors, results, strict=True):
+                detector.finish(result, problem)
+            for future in committed:
+                if not future.done():
+                    future.set_result(None)
+            self._heard([*own, *results])
+            await self.outbox.keep_pace(depth)
 
     def attend(self, detector: Detector) -> None:
+        """Collect its interval as soon as there is time."""
         self._waiting[detector] = None
         self._wanted.set()
 
-    def submit(self, *records: Record) -> None:
-        """Store and publish the station's own records. With none, only commit."""
-        self._records += records
+    def submit(self, *results: Result) -> None:
+        """Store and publish the station's own results. With none, only commit."""
+        self._own_results += results
         self._wanted.set()
 
-    async def call(self, function: Callable[..., T], *arguments: object) -> T:
-        """Run on the worker's thread, the only one that touches the monitors and the store."""
-        return await asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
+    def post(self, priority: Priority, *messages: Message) -> asyncio.Future[None]:
+        """Store and publish these. The future is done once they are in the outbox."""
+        self._posted.append((priority, messages))
+        self._committed.append(asyncio.get_running_loop().create_future())
+        self._wanted.set()
+        return self._committed[-1]
+
+    def call(self, function: Callable[..., T], *arguments: object) -> asyncio.Future[T]:
+        return asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
 
     async def close(self) -> None:
         """Call it once `run` has been cancelled."""
-        await self.call(self._ledger.commit, self._records, self.outbox.delivered)
-        await self.call(self._ledger.close, self.outbox.delivered)
+        await self.call(self._store.commit, self._own_results, self.outbox.delivered, self._posted)
+        await self.call(self._store.close)
         self._thread.shutdown()
 
     def _work(
         self,
-        jobs: Sequence[tuple[Analyst, Harvest]],
-        records: Sequence[Record],
-        delivered: Mapping[Lane, int],
-    ) -> tuple[list[Outcome], list[Parcel]]:
-        stream = self._ledger.stream
-        outcomes = [analyst.work(harvest, stream, len(jobs) > _BEHIND) for analyst, harvest in jobs]
+        intervals: Sequence[tuple[Pipeline, Interval]],
+        behind: bool,
+        own: Sequence[Result],
+        posted: Posted,
+        delivered: Mapping[Priority, int],
+    ) -> tuple[list[Result], list[Entry], str | None]:
+        prepared = self.prepared.is_set()
+        results = [pipeline.process(each, prepared, behind) for pipeline, each in intervals]
         self._analysed.set()
-        records = [*records, *(outcome.record for outcome in outcomes if _has_news(outcome.record))]
-        return outcomes, self._ledger.commit(records, delivered)
-
-    async def _read_back(self, lane: Lane, after: int, limit: int) -> list[Parcel]:
-        return await self.call(self._ledger.undelivered, lane, after, limit)
-
-
-def _has_news(record: Record) -> bool:
-    """An offline device that stays offline must not wear the disk."""
-    counted = record.stretch or record.unanalysed or record.cursor or record.gaps
-    return bool(counted or record.alarms or record.monitor or record.paused is not None)
+        entries = self._store.commit([*own, *results], delivered, posted)
+        return results, entries, self._store.problem

@@ -1,20 +1,23 @@
 """The SQLite file: its format, opening it, and telling a bad disk from a damaged store."""
 
 import contextlib
+import fcntl
 import itertools
+import logging
 import os
 import re
 import sqlite3
 import struct
 import time
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, TypeVar
 
 from daq.errors import OperationError
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
 
 FILE_NAME = "store.sqlite"
 APPLICATION_ID = int.from_bytes(b"MCAd")
@@ -81,6 +84,9 @@ MIGRATIONS = [
     """
 ]
 
+LATEST_S = 1e11
+"""No sound time lies further from 1970."""
+
 _CHECKED_UP_TO_BYTES = 64 << 20
 _MAX_PARAMETERS = 30_000
 _ALTERED = re.compile("no such (table|column|index)|has no column|values were supplied|ON CONFLICT")
@@ -91,7 +97,7 @@ class StoreError(OperationError):
 
 
 class DamageError(OperationError):
-    """The file does not hold what was written to it."""
+    """The file as a whole is unsound. One spoilt row is not that: see `decoded`."""
 
 
 @contextlib.contextmanager
@@ -99,8 +105,8 @@ def diagnosing(path: Path) -> Iterator[None]:
     """Turn what the disk and the file's content can raise into StoreError and DamageError."""
     try:
         yield
-    except (sqlite3.DatabaseError, zlib.error) as error:
-        code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+    except sqlite3.DatabaseError as error:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if isinstance(error, sqlite3.ProgrammingError | sqlite3.IntegrityError):
             raise
         if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or _ALTERED.search(str(error)):
@@ -112,35 +118,63 @@ def diagnosing(path: Path) -> Iterator[None]:
         raise StoreError(f"cannot use the store {path}: {error.strerror}") from error
 
 
-@contextlib.contextmanager
-def decoding(path: Path) -> Iterator[None]:
-    """SQLite checks its own structure only. Damage within a value shows when the value is used."""
+def decoded(decode: Callable[..., T], *values: object) -> T | None:
+    """None if the values are spoilt, which SQLite cannot tell: it checks only its own structure."""
     try:
-        with np.errstate(invalid="ignore", over="ignore"):
-            yield
-    except (
-        ValueError,
-        TypeError,
-        LookupError,
-        OverflowError,
-        struct.error,
-        sqlite3.IntegrityError,
-    ) as error:
-        raise DamageError(f"the store {path} is damaged: a value is spoilt ({error})") from error
+        return decode(*values)
+    except (ValueError, TypeError, LookupError, OverflowError, struct.error, zlib.error) as error:
+        log.error("a damaged row of the store is left out (%s)", error)
+        return None
+
+
+def lock(data_dir: Path) -> int:
+    """The directory itself is locked: that needs no write, and ends with the process."""
+    cure = "Set station.data_dir to a directory that this user owns"
+    try:
+        data_dir.mkdir(parents=True, exist_ok=True)
+        for path in (data_dir, *data_dir.glob(f"{FILE_NAME}*")):
+            denied = not os.access(path, os.R_OK | os.W_OK) and path.exists()
+            if denied and not os.statvfs(data_dir).f_flag & os.ST_RDONLY:
+                raise PermissionError(0, f"this user may not write {path}")
+        held = os.open(data_dir, os.O_RDONLY | os.O_DIRECTORY)
+    except (PermissionError, FileExistsError, NotADirectoryError, FileNotFoundError) as error:
+        raise OperationError(f"cannot keep data in {data_dir}: {error.strerror}. {cure}") from None
+    try:
+        fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(held)
+        raise OperationError(
+            f"another mca-daq is already running on {data_dir}. Stop it, or give this one a "
+            "station.data_dir of its own"
+        ) from None
+    return held
 
 
 def open_to_read(path: Path) -> sqlite3.Connection:
-    uri = path.absolute().as_uri()
-    db = sqlite3.connect(f"{uri}?mode=ro", uri=True, isolation_level=None)
+    """Beside a daemon or with none. A store that is missing or new reads as an empty one."""
     try:
-        db.execute("PRAGMA schema_version").fetchall()
-    except sqlite3.DatabaseError as error:
-        db.close()
-        if not isinstance(error, sqlite3.OperationalError) or _has_log(path):
+        return _open(path, "mode=ro", "BEGIN")
+    except sqlite3.OperationalError:
+        if _has_log(path):
             raise
-        # A reader must create the log's index, unless the file is declared to be at rest.
-        return _open_at_rest(path)
-    return db
+        return open_unlocked(path)  # there is no log, and we may not create its index
+
+
+def open_unlocked(path: Path) -> sqlite3.Connection:
+    """To read a store that nobody writes. It writes nothing, not even the index of the log."""
+    if not _has_log(path):
+        return _open(path, "mode=ro&immutable=1", "")
+    if not (path.exists() and path.stat().st_size):
+        raise DamageError(f"the store {path} is damaged: it is empty, but its log is not")
+    return _open(path, "mode=ro&vfs=unix-none", "PRAGMA locking_mode = EXCLUSIVE")
+
+
+def check(db: sqlite3.Connection, path: Path) -> None:
+    """Reading a large store through would delay the start: its damage is found in use."""
+    if path.exists() and path.stat().st_size <= _CHECKED_UP_TO_BYTES:
+        (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise DamageError(f"the store {path} is damaged: {verdict.splitlines()[-1]}")
 
 
 def version(db: sqlite3.Connection, path: Path) -> int:
@@ -158,10 +192,10 @@ def version(db: sqlite3.Connection, path: Path) -> int:
 
 
 def open_to_write(path: Path) -> sqlite3.Connection:
-    """Open, create or upgrade the store. One that is refused is left as it was."""
-    found = _inspect(path) if path.exists() else 0
-    db = sqlite3.connect(path, isolation_level=None, check_same_thread=False, timeout=2)
+    """Open, create or upgrade the store."""
+    db = _connect(path.absolute().as_uri())
     try:
+        found = version(db, path)
         db.executescript(
             """
             PRAGMA journal_mode = WAL;
@@ -198,10 +232,15 @@ def set_aside(path: Path) -> Path:
 
 
 @contextlib.contextmanager
-def transaction(db: sqlite3.Connection) -> Iterator[None]:
+def transaction(db: sqlite3.Connection, wait_for_disk: bool = False) -> Iterator[None]:
+    """Any commit outlasts a crash, but only one that waits for the disk outlasts a power cut."""
+    if wait_for_disk:
+        db.execute("PRAGMA synchronous = FULL")
     db.execute("BEGIN IMMEDIATE")
     with db:
         yield
+    if wait_for_disk:
+        db.execute("PRAGMA synchronous = NORMAL")
 
 
 def insert(db: sqlite3.Connection, statement: str, rows: Sequence[Sequence[Any]]) -> None:
@@ -234,20 +273,21 @@ def _has_log(path: Path) -> bool:
     return log.exists() and log.stat().st_size > 0
 
 
-def _open_at_rest(path: Path) -> sqlite3.Connection:
-    uri = f"{path.absolute().as_uri()}?mode=ro&immutable=1"
-    return sqlite3.connect(uri, uri=True, isolation_level=None)
+def _connect(uri: str) -> sqlite3.Connection:
+    db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False, timeout=2)
+    db.text_factory = lambda text: text.decode(errors="replace")
+    return db
 
 
-def _inspect(path: Path) -> int:
-    size, has_log = path.stat().st_size, _has_log(path)
-    if has_log and not size:
-        raise DamageError(f"the store {path} is damaged: it is empty, but its log is not")
-    with contextlib.closing(open_to_read(path) if has_log else _open_at_rest(path)) as db:
-        found = version(db, path)
-        # Reading a large store through would delay the start: its damage is found in use.
-        if size <= _CHECKED_UP_TO_BYTES:
-            (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
-            if verdict != "ok":
-                raise DamageError(f"the store {path} is damaged: {verdict.splitlines()[-1]}")
-    return found
+def _open(path: Path, options: str, first: str) -> sqlite3.Connection:
+    if path.exists():
+        with contextlib.ExitStack() as failure:
+            db = _connect(f"{path.absolute().as_uri()}?{options}")
+            failure.callback(db.close)
+            db.execute(first)
+            if version(db, path):
+                failure.pop_all()
+                return db
+    db = _connect("file::memory:")
+    db.executescript(f"{';'.join(MIGRATIONS)}; PRAGMA user_version = {len(MIGRATIONS)}")
+    return db

@@ -1,6 +1,6 @@
-"""The newest counts and readings: one row for a whole batch of records, only ever appended.
+"""The newest counts and readings: one row for a whole batch of results, only ever appended.
 
-Filing each record under its detector would rewrite several pages for every record. That is left
+Filing each result under its detector would rewrite several pages for every result. That is left
 to `retention`, which does it once a minute.
 """
 
@@ -9,30 +9,31 @@ import random
 import sqlite3
 import struct
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic_core import from_json, to_json
 
-from daq.spectrum import Counts, Slice
-from daq.store.packing import joined, pack, unpack, whole_counts
-from daq.store.points import RATE, READING, rate_point, reading_point
-from daq.store.records import Record
-from daq.store.sums import Sum
+from daq.result import Result
+from daq.spectrum import Slice
+from daq.store.database import decoded
+from daq.store.history import RATE, READING, Points, rate_point, reading_point
+from daq.store.spectra import Sum, joined, pack, unpack, whole_counts
 
 SeriesIds = Mapping[tuple[str, str], int]
 """By detector and line. The line of a detector's own spectra and rates is empty."""
 
 POINT_TYPES = {"rates": RATE, "readings": READING}
 _TAGGED = {name: np.dtype([("series", "<u4"), ("point", of)]) for name, of in POINT_TYPES.items()}
-_RECORDS_A_ROW = 64
+_RESULTS_A_ROW = 64
 
 
-def append(db: sqlite3.Connection, records: Sequence[Record], ids: SeriesIds) -> None:
-    records = [each for each in records if each.stretch or each.unanalysed or each.lines]
-    for first in range(0, len(records), _RECORDS_A_ROW):
-        some = records[first : first + _RECORDS_A_ROW]
+def append(db: sqlite3.Connection, results: Sequence[Result], ids: SeriesIds) -> None:
+    results = [r for r in results if r.interval.new or r.interval.backlog or r.readings]
+    for first in range(0, len(results), _RESULTS_A_ROW):
+        some = results[first : first + _RESULTS_A_ROW]
         db.execute(
             "INSERT INTO journal VALUES"
             " (coalesce((SELECT max(id) FROM journal), (SELECT id FROM folded)) + ?, ?,?,?,?,?,?)",
@@ -40,23 +41,26 @@ def append(db: sqlite3.Connection, records: Sequence[Record], ids: SeriesIds) ->
         )
 
 
-def sums(spans: bytes, counts: bytes) -> Iterator[tuple[int, Sum]]:
+def sums(spans: bytes, counts: bytes) -> list[tuple[int, Sum]]:
     """The spectra of one row, each with its series."""
-    values, first = unpack(counts).reshape(2, -1), 0
+    values, first, found = unpack(counts).reshape(2, -1), 0, []
     for series, end, channels, live_s, real_s, calibration in from_json(zlib.decompress(spans)):
         own = values[:, first : first + channels]
-        yield series, Sum(end - real_s, end, channels, live_s, real_s, calibration, own)
+        found.append((series, Sum(end - real_s, end, channels, live_s, real_s, calibration, own)))
         first += channels
+    return found
 
 
-def tagged_points(column: str, rows: Sequence[bytes]) -> np.ndarray[Any, np.dtype[np.void]]:
-    """The `rates` or `readings` of some rows, with the fields `series` and `point`."""
-    return np.frombuffer(b"".join(rows), _TAGGED[column])
-
-
-def split_points(column: str, row: bytes) -> Iterator[tuple[int, bytes]]:
+def points(column: str, row: bytes) -> list[tuple[int, bytes]]:
     """The series and the bytes of each point in a row's `rates` or `readings`."""
-    return struct.iter_unpack(f"<I{POINT_TYPES[column].itemsize}s", row)
+    return list(struct.iter_unpack(f"<I{POINT_TYPES[column].itemsize}s", row))
+
+
+def unfolded_points(db: sqlite3.Connection, column: str, series: int) -> Points:
+    rows = [row for (row,) in unfolded(db, column, series)]
+    sound = [row for row in rows if decoded(np.frombuffer, row, _TAGGED[column]) is not None]
+    tagged = np.frombuffer(b"".join(sound), _TAGGED[column])
+    return np.asarray(tagged["point"][tagged["series"] == series])
 
 
 def unfolded(db: sqlite3.Connection, columns: str, series: int) -> sqlite3.Cursor:
@@ -68,31 +72,35 @@ def unfolded(db: sqlite3.Connection, columns: str, series: int) -> sqlite3.Curso
     )
 
 
-def _row(records: Sequence[Record], ids: SeriesIds) -> tuple[Any, ...]:
-    live = [(ids[each.detector, ""], each.stretch) for each in records if each.stretch]
-    parts = live + [(ids[each.detector, ""], part) for each in records for part in each.unanalysed]
+def _row(results: Sequence[Result], ids: SeriesIds) -> tuple[Any, ...]:
+    intervals = [result.interval for result in results]
+    live = [(ids[each.detector, ""], each.new) for each in intervals if each.new]
+    parts = live + [(ids[each.detector, ""], part) for each in intervals for part in each.backlog]
     raw = joined([part.counts for _, part in parts], np.int64)
     counts = np.zeros((2, len(raw)), np.int64)
     counts[0] = raw
 
     rates = []
     if live:
-        edges = [0, *itertools.accumulate(len(stretch.counts) for _, stretch in live)]
+        edges = [0, *itertools.accumulate(len(part.counts) for _, part in live)]
         totals = np.add.reduceat(raw[: edges[-1]], edges[:-1]).tolist()
         rates = [
             (series, rate_point(part, n)) for (series, part), n in zip(live, totals, strict=True)
         ]
-        if any(each.stabilized is not None for each in records):
-            counts[1, : edges[-1]] = _stabilized(records) - raw[: edges[-1]]
+        if any(each.stabilized is not None for each in results):
+            # Whole counts pack to an eighth of the fractions' size, and files hold nothing else.
+            exact = joined([stabilized(each) for each in results if each.interval.new], np.float64)
+            dither = random.Random(results[0].interval.time).random()
+            counts[1, : edges[-1]] = whole_counts(exact, dither) - raw[: edges[-1]]
     readings = [
-        (ids[each.detector, reading.name], reading_point(reading, each.stretch))
-        for each in records
-        for reading in each.lines
+        (ids[each.interval.detector, reading.name], reading_point(reading, each.interval.new))
+        for each in results
+        for reading in each.readings
     ]
     members = {series for series, _ in parts} | {series for series, _ in readings}
     with np.errstate(over="ignore"):
         return (
-            max(each.time for each in records),
+            max(each.time for each in intervals),
             f",{','.join(map(str, members))},",
             np.array(rates, _TAGGED["rates"]).tobytes(),
             np.array(readings, _TAGGED["readings"]).tobytes(),
@@ -106,11 +114,6 @@ def _span(series: int, part: Slice) -> tuple[Any, ...]:
     return series, part.end, len(part.counts), part.live_s, part.real_s, calibration
 
 
-def _stabilized(records: Sequence[Record]) -> Counts:
-    """Whole counts pack to an eighth of the fractions' size, and files hold nothing else."""
-    arrays = [
-        each.stretch.counts if each.stabilized is None else each.stabilized
-        for each in records
-        if each.stretch
-    ]
-    return whole_counts(joined(arrays, np.float64), random.Random(records[0].time).random())
+def stabilized(result: Result) -> NDArray[Any]:
+    assert result.interval.new is not None
+    return result.interval.new.counts if result.stabilized is None else result.stabilized

@@ -1,33 +1,217 @@
-"""Messages, stored before they are published. A row holds a batch, under its last parcel's id."""
+"""What waits for the broker: states first, then alarms and verdicts, notices, and results.
 
+Entries are stored before they are published, a row for each batch. The newest are also kept in
+memory, and the rest are read back.
+"""
+
+import asyncio
+import contextlib
+import io
+import logging
 import sqlite3
 import zlib
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
 
 from pydantic_core import from_json, to_json
 
-from daq.store.database import insert
-from daq.store.records import Lane, Message, Parcel
+from daq.messages import Message
+from daq.store.database import StoreError, decoded, insert
 
-TABLES = {Lane.ALARMS: "outbox_alarms", Lane.RESULTS: "outbox_results"}
-_PARCELS_A_ROW = 64
+log = logging.getLogger(__name__)
 
-
-def append(db: sqlite3.Connection, lane: Lane, parcels: Sequence[Parcel], running_s: float) -> None:
-    batches = [parcels[n : n + _PARCELS_A_ROW] for n in range(0, len(parcels), _PARCELS_A_ROW)]
-    rows = [(batch[-1].id, running_s, _pack(batch)) for batch in batches]
-    insert(db, f"INSERT INTO {TABLES[lane]} VALUES {{}}", rows)
-
-
-def read(db: sqlite3.Connection, lane: Lane, after: int) -> Iterator[Parcel]:
-    rows = db.execute(f"SELECT id, parcels FROM {TABLES[lane]} WHERE id > ? ORDER BY id", (after,))
-    for last, packed in rows:
-        yield from (parcel for parcel in _unpack(lane, last, packed) if parcel.id > after)
+_BATCH = 500
+_READ_AHEAD = 512
+_READ_AGAIN_S = 2.0
+_ENTRIES_A_ROW = 64
+_MEMORY_BYTES = 8 * 2**20
+_OVERHEAD_BYTES = 200
+_MOST_NOTICES = 256
+_SLACK = 1024
+_STALLED_S = 0.5
 
 
-def note_retained(db: sqlite3.Connection, parcels: Sequence[Parcel], topics: set[str]) -> None:
-    """Keep `topics`, and its table, to those on which the broker will hold a message."""
-    held = {m.topic: bool(m.payload) for parcel in parcels for m in parcel.messages if m.retain}
+class Priority(IntEnum):
+    """Each is delivered in its own order, so that alarms never wait behind results."""
+
+    URGENT = 0
+    ROUTINE = 1
+
+
+TABLES = {Priority.URGENT: "outbox_alarms", Priority.ROUTINE: "outbox_results"}
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """Messages that belong together, such as those of one result."""
+
+    priority: Priority
+    id: int | None
+    """It rises within a priority, for good. None if the entry is only in memory."""
+    messages: Sequence[Message]
+
+    @property
+    def size(self) -> int:
+        return sum(len(message.payload) + _OVERHEAD_BYTES for message in self.messages)
+
+
+class _Queue:
+    def __init__(self, delivered: int, last: int) -> None:
+        self.delivered, self.last = delivered, last
+        self.only_stored = last
+        """Entries up to this id have to be read back."""
+        self.read_back: deque[Entry] = deque()
+        self.recent: deque[Entry] = deque()
+        self._bytes = 0
+
+    @property
+    def behind(self) -> bool:
+        return self.delivered < self.only_stored
+
+    def add(self, entry: Entry) -> None:
+        self.recent.append(entry)
+        self.last = entry.id or self.last
+        self._bytes += entry.size
+        while self._bytes > _MEMORY_BYTES and len(self.recent) > 1:
+            self.only_stored = self._pop_recent().id or self.only_stored
+
+    def take(self) -> tuple[list[Message], int]:
+        """The next messages, and the id that they reach."""
+        batch: list[Message] = []
+        source, reached = self.read_back if self.behind else self.recent, self.delivered
+        while source and len(batch) < _BATCH:
+            entry = source.popleft() if self.behind else self._pop_recent()
+            batch += entry.messages
+            reached = entry.id or reached
+        return batch, reached
+
+    def _pop_recent(self) -> Entry:
+        self._bytes -= self.recent[0].size
+        return self.recent.popleft()
+
+
+class Outbox:
+    """For the event loop. `read_back` takes a priority, an id to start after, and a limit."""
+
+    def __init__(
+        self,
+        delivered: Mapping[Priority, int],
+        last: Mapping[Priority, int],
+        read_back: Callable[[Priority, int, int], Awaitable[list[Entry]]],
+    ) -> None:
+        self.draining = False
+        """Set while there is a broker."""
+        self._read_back = read_back
+        self._queues = {each: _Queue(delivered[each], last[each]) for each in Priority}
+        self._states: dict[str, Message] = {}
+        self._notices: deque[Message] = deque(maxlen=_MOST_NOTICES)
+        self._in_flight: list[Message] = []
+        self._reaching: tuple[_Queue, int] | None = None
+        self._filled = asyncio.Event()
+        self._moved = asyncio.Event()
+
+    @property
+    def delivered(self) -> dict[Priority, int]:
+        return {priority: queue.delivered for priority, queue in self._queues.items()}
+
+    @property
+    def depth(self) -> int:
+        """Stored entries that the broker has yet to acknowledge."""
+        return sum(queue.last - queue.delivered for queue in self._queues.values())
+
+    def announce(self, message: Message) -> None:
+        """Send without storing: a retained state, or a notice that is of use only now."""
+        if message.retain:
+            self._states[message.topic] = message
+        else:
+            self._notices.append(message)
+        self._filled.set()
+
+    def add(self, entries: Iterable[Entry]) -> None:
+        for entry in entries:
+            self._queues[entry.priority].add(entry)
+            self._filled.set()
+
+    def repeat_alarms(self, alarms: Iterable[Message]) -> None:
+        """Send these again, unless they are on their way already."""
+        waiting = {m.topic for e in self._queues[Priority.URGENT].recent for m in e.messages}
+        self.add(Entry(Priority.URGENT, None, [m]) for m in alarms if m.topic not in waiting)
+
+    async def next_batch(self) -> list[Message]:
+        """Wait for something to send. The same batch comes again until it is confirmed."""
+        while not self._in_flight:
+            self._filled.clear()
+            await self._fill()
+            if not self._in_flight:
+                self._moved.set()
+                await self._filled.wait()
+        return self._in_flight
+
+    def confirm(self) -> None:
+        if self._reaching is not None:
+            queue, reached = self._reaching
+            queue.delivered = reached
+        self._in_flight, self._reaching = [], None
+        self._moved.set()
+
+    async def keep_pace(self, depth: int) -> None:
+        """Wait until the depth is back at `depth`, for as long as the broker is taking messages."""
+        await self._while_moving(lambda: self.draining and self.depth > max(depth, _SLACK))
+
+    async def drain(self) -> None:
+        """Wait until all is sent, for as long as the broker is taking messages."""
+        await self._while_moving(
+            lambda: bool(self.depth or self._in_flight or self._filled.is_set())
+        )
+
+    async def _while_moving(self, pending: Callable[[], bool]) -> None:
+        with contextlib.suppress(TimeoutError):
+            while pending():
+                self._moved.clear()
+                async with asyncio.timeout(_STALLED_S):
+                    await self._moved.wait()
+
+    async def _fill(self) -> None:
+        self._in_flight = [self._states.pop(topic) for topic in list(self._states)[:_BATCH]]
+        for priority, queue in self._queues.items():
+            if self._in_flight:
+                break
+            if priority is Priority.ROUTINE and self._notices:
+                self._in_flight = [self._notices.popleft() for _ in range(len(self._notices))]
+                break
+            if queue.behind and not queue.read_back:
+                await self._catch_up(priority, queue)
+            self._in_flight, reached = queue.take()
+            self._reaching = (queue, reached) if self._in_flight else None
+        if self._in_flight:
+            self._filled.set()
+
+    async def _catch_up(self, priority: Priority, queue: _Queue) -> None:
+        until = queue.only_stored
+        try:
+            stored = await self._read_back(priority, queue.delivered, _READ_AHEAD)
+        except StoreError as error:
+            log.error("messages that wait for the broker cannot be read back yet: %s", error)
+            asyncio.get_running_loop().call_later(_READ_AGAIN_S, self._filled.set)
+            return
+        queue.read_back.extend(entry for entry in stored if (entry.id or 0) <= until)
+        if not queue.read_back:  # retention or damage has taken them
+            queue.delivered = until
+            self._filled.set()
+
+
+def append(
+    db: sqlite3.Connection, entries: Sequence[Entry], running_s: float, topics: set[str]
+) -> None:
+    """It also keeps `topics`, and their table, to those on which the broker will hold a message."""
+    for priority, table in TABLES.items():
+        own = [entry for entry in entries if entry.priority is priority]
+        batches = [own[n : n + _ENTRIES_A_ROW] for n in range(0, len(own), _ENTRIES_A_ROW)]
+        rows = [(batch[-1].id, running_s, _pack(batch)) for batch in batches]
+        insert(db, f"INSERT INTO {table} VALUES {{}}", rows)
+    held = {m.topic: bool(m.payload) for entry in entries for m in entry.messages if m.retain}
     changed = [topic for topic, holds in held.items() if holds != (topic in topics)]
     insert(db, "REPLACE INTO topics VALUES {}", [(each,) for each in changed if held[each]])
     cleared = [(each,) for each in changed if not held[each]]
@@ -35,19 +219,33 @@ def note_retained(db: sqlite3.Connection, parcels: Sequence[Parcel], topics: set
     topics.symmetric_difference_update(changed)
 
 
-def _pack(parcels: Sequence[Parcel]) -> bytes:
+def retained(db: sqlite3.Connection) -> set[str]:
+    return {str(topic) for (topic,) in db.execute("SELECT topic FROM topics")}
+
+
+def last_id(db: sqlite3.Connection, priority: Priority) -> int:
+    return db.execute(f"SELECT max(id) FROM {TABLES[priority]}").fetchone()[0] or 0
+
+
+def read(db: sqlite3.Connection, priority: Priority, after: int) -> Iterator[Entry]:
+    query = f"SELECT id, parcels FROM {TABLES[priority]} WHERE id > ? ORDER BY id"
+    for last, packed in db.execute(query, (after,)):
+        batch = decoded(_unpack, packed) or []
+        for number, messages in enumerate(batch, start=last - len(batch) + 1):
+            if number > after:
+                yield Entry(priority, number, messages)
+
+
+def _pack(entries: Sequence[Entry]) -> bytes:
     """A line of JSON that lists the messages, then their payloads."""
-    listing = [[(m.topic, len(m.payload), m.retain) for m in each.messages] for each in parcels]
-    payloads = [message.payload for each in parcels for message in each.messages]
+    listing = [[(m.topic, len(m.payload), m.retain) for m in each.messages] for each in entries]
+    payloads = [message.payload for each in entries for message in each.messages]
     return zlib.compress(b"".join([to_json(listing), b"\n", *payloads]), 1)
 
 
-def _unpack(lane: Lane, last: int, packed: bytes) -> Iterator[Parcel]:
-    head, _, payloads = zlib.decompress(packed).partition(b"\n")
-    listing, first = from_json(head), 0
-    for number, entries in enumerate(listing, start=last - len(listing) + 1):
-        messages = []
-        for topic, size, retain in entries:
-            messages.append(Message(topic, payloads[first : first + size], retain))
-            first += size
-        yield Parcel(lane, number, messages)
+def _unpack(packed: bytes) -> list[list[Message]]:
+    content = io.BytesIO(zlib.decompress(packed))
+    return [
+        [Message(topic, content.read(size), retain) for topic, size, retain in listed]
+        for listed in from_json(content.readline())
+    ]

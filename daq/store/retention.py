@@ -1,7 +1,7 @@
 """Files the journal under its series, and merges what is old into longer periods.
 
 Every step is one short transaction that replaces rows with their sum, so the total spectrum is
-the same before, between and after the steps.
+the same before, between and after the steps. A spoilt row is dropped, and its counts become a gap.
 """
 
 import logging
@@ -11,14 +11,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from daq.config.store import StoreConfig
 from daq.store import journal, outbox
-from daq.store.database import insert, transaction
-from daq.store.points import RATE, READING, in_order, merged
-from daq.store.records import Lane
-from daq.store.sums import COLUMNS, Sum, Sums, by_channel_count
+from daq.store.database import LATEST_S, DamageError, decoded, insert, transaction
+from daq.store.history import RATE, READING, Points, merged, points_in
+from daq.store.outbox import Priority
+from daq.store.spectra import COLUMNS, Sum, by_channel_count
 
 log = logging.getLogger(__name__)
 
@@ -28,12 +26,19 @@ _ROW_S = {HOURLY: HOUR_S, DAILY: DAY_S}
 _POINT_S = {HOURLY: MINUTE_S, DAILY: HOUR_S}
 
 _JOURNAL_S = 15 * MINUTE_S
-_JOURNAL_RECORDS = 5000
-_RECORDS_A_STEP = 256
+_JOURNAL_RESULTS = 5000
+_RESULTS_A_STEP = 256
 _SERIES_A_STEP = 64
 _OUTBOX_ROWS_A_STEP = 64
 _INSERT_SPECTRA = f"INSERT INTO spectra (series, tier, {COLUMNS}) VALUES {{}}"
 _INSERT_HISTORY = "INSERT INTO history VALUES {}"
+_INSERT_GAP = (
+    "INSERT INTO gaps SELECT detector, ?, ?, 'its counts were damaged in the store'"
+    " FROM series WHERE id = ?"
+)
+# As numbers, whatever a spoilt row holds.
+_TIME = f"max(min(CAST(time AS REAL), {LATEST_S}), -{LATEST_S})"
+_RUNNING = "CAST(running_s AS REAL)"
 
 
 class Retention:
@@ -43,7 +48,7 @@ class Retention:
         self._warned_s = -math.inf
 
     def step(
-        self, config: StoreConfig, now: float, running_s: float, delivered: Mapping[Lane, int]
+        self, config: StoreConfig, now: float, running_s: float, delivered: Mapping[Priority, int]
     ) -> bool:
         """Do the most urgent thing. False if there was nothing to do."""
         if next(self._folding, False):
@@ -56,11 +61,11 @@ class Retention:
         received_before = running_s - kept_s
         received_before -= received_before % min(10 * MINUTE_S, kept_s / 10 + 1)
         return (
-            any(self._drop(lane, received_before, delivered[lane]) for lane in Lane)
+            any(self._drop(priority, received_before, delivered[priority]) for priority in Priority)
             or self._expire(config, running_s, delivered)
             or self._merge(HOURLY, now - config.detail_days * DAY_S)
             or self._merge(DAILY, now - config.hourly_days * DAY_S)
-            or self._make_room(config, now, running_s, delivered[Lane.RESULTS])
+            or self._make_room(config, now, running_s, delivered[Priority.ROUTINE])
         )
 
     def _one(self, query: str, *parameters: float) -> Any:
@@ -69,21 +74,21 @@ class Retention:
 
     def _due_in_journal(self, now: float) -> int | None:
         """The last row of the journal's oldest minute, if that is due."""
-        if not (oldest := self._one("SELECT id, time FROM journal ORDER BY id LIMIT 1")):
+        if not (oldest := self._one(f"SELECT id, {_TIME} FROM journal ORDER BY id LIMIT 1")):
             return None
         first, time = oldest
-        begun, last = self._one("SELECT id, (SELECT max(id) FROM journal) FROM folded")
+        begun, last = self._one("SELECT id + 0, (SELECT max(id) FROM journal) FROM folded")
         if begun >= first:
             return int(min(begun, last))
         # Rows from the future, after the clock was set back, must not hold up the rest.
         is_old = abs(now - time) > _JOURNAL_S
-        if not is_old and last - first < _JOURNAL_RECORDS:
+        if not is_old and last - first < _JOURNAL_RESULTS:
             return None
         end = math.ceil(time / MINUTE_S) * MINUTE_S
         if not is_old and abs(now - end + MINUTE_S / 2) < MINUTE_S / 2:
             return None
         later = self._one(
-            "SELECT id FROM journal WHERE time NOT BETWEEN ? AND ? ORDER BY id LIMIT 1",
+            f"SELECT id FROM journal WHERE {_TIME} NOT BETWEEN ? AND ? ORDER BY id LIMIT 1",
             *(end - 2 * MINUTE_S, end),
         )
         if later is None:
@@ -92,69 +97,76 @@ class Retention:
 
     def _fold(self, through: int) -> Iterator[bool]:
         """Add up the journal's rows, file the sums, and drop the rows. Yields between steps."""
-        db, sums = self._db, Sums()
-        points: dict[int, bytearray] = defaultdict(bytearray)
+        db = self._db
+        sums: dict[tuple[int, ...], Sum] = {}
+        points: dict[tuple[int, str], bytearray] = defaultdict(bytearray)
+        lost: dict[int, list[tuple[float, float, int]]] = defaultdict(list)
         read = self._one("SELECT min(id) - 1 FROM journal")[0]
         while read < through:
-            upto = min(read + _RECORDS_A_STEP, through)
+            upto = min(read + _RESULTS_A_STEP, through)
             query = "SELECT rates, readings, spans, counts FROM journal WHERE id > ? AND id <= ?"
             for rates, readings, spans, counts in db.execute(query, (read, upto)).fetchall():
-                for series, part in journal.sums(spans, counts):
-                    sums.add(part, series, math.ceil(part.end / MINUTE_S))
+                parts = decoded(journal.sums, spans, counts)
+                for series, part in parts or ():
+                    part.add_to(sums, series, math.ceil(part.end / MINUTE_S))
                 for column, packed in (("rates", rates), ("readings", readings)):
-                    for series, point in journal.split_points(column, packed):
-                        points[series] += point
+                    for series, point in decoded(journal.points, column, packed) or ():
+                        points[series, column] += point
+                        if parts is None and column == "rates":
+                            for end, real_s in points_in([point], RATE)[["time", "real_s"]]:
+                                lost[series].append((float(end - real_s), float(end), series))
             read = upto
             yield True
 
         spectra = defaultdict(list)
         for (series, *_), total in sums.items():
             spectra[series].append(total)
-        begun, done = self._one("SELECT id, series FROM folded")
-        waiting = sorted(each for each in {*spectra, *points} if begun != through or each > done)
+        begun, done = self._one("SELECT id + 0, series + 0 FROM folded")
+        members = {*spectra, *(series for series, _ in points)}
+        waiting = sorted(n for n in members if begun != through or n > done)
         for first in range(0, len(waiting), _SERIES_A_STEP):
             some = waiting[first : first + _SERIES_A_STEP]
             rows = [
                 (each, DETAIL, *total.row()) for each in some for total in spectra.get(each, ())
             ]
+            history = [
+                row
+                for each in some
+                for column, dtype in journal.POINT_TYPES.items()
+                if (each, column) in points
+                for row in _history_rows(each, DETAIL, points_in([points[each, column]], dtype))
+            ]
             with transaction(db):
                 insert(db, _INSERT_SPECTRA, rows)
-                rows = [
-                    self._history_row(each, points[each], each in spectra)
-                    for each in some
-                    if points[each]
-                ]
-                insert(db, _INSERT_HISTORY, rows)
+                insert(db, _INSERT_HISTORY, history)
+                db.executemany(_INSERT_GAP, [gap for each in some for gap in lost.get(each, ())])
                 db.execute("UPDATE folded SET id = ?, series = ?", (through, some[-1]))
             yield True
 
         drop = "DELETE FROM journal WHERE id <= min(?, (SELECT min(id) FROM journal) + ?)"
-        while db.execute(drop, (through, 8 * _RECORDS_A_STEP)).rowcount:
+        while db.execute(drop, (through, 8 * _RESULTS_A_STEP)).rowcount:
             yield True
 
-    @staticmethod
-    def _history_row(series: int, points: bytearray, are_rates: bool) -> tuple[Any, ...]:
-        times = np.frombuffer(points, RATE if are_rates else READING)["time"].tolist()
-        return series, DETAIL, min(times), max(times), points
-
-    def _drop(self, lane: Lane, before_s: float, upto: float) -> int:
+    def _drop(self, priority: Priority, before_s: float, upto: float) -> int:
         """Drop the oldest messages that were stored before then, up to that id."""
-        table = outbox.TABLES[lane]
-        oldest = self._one(f"SELECT id, running_s FROM {table} ORDER BY id LIMIT 1")
+        table = outbox.TABLES[priority]
+        oldest = self._one(f"SELECT id, {_RUNNING} FROM {table} ORDER BY id LIMIT 1")
         if oldest is None or oldest[0] > upto or oldest[1] >= before_s:
             return 0
         return self._db.execute(
             f"DELETE FROM {table} WHERE id IN (SELECT id FROM {table} ORDER BY id LIMIT ?)"
-            " AND running_s < ? AND id <= ?",
+            f" AND {_RUNNING} < ? AND id <= ?",
             (_OUTBOX_ROWS_A_STEP, before_s, upto),
         ).rowcount
 
-    def _expire(self, config: StoreConfig, running_s: float, delivered: Mapping[Lane, int]) -> bool:
+    def _expire(
+        self, config: StoreConfig, running_s: float, delivered: Mapping[Priority, int]
+    ) -> bool:
         """Give up on the results that have waited too long. Alarms are few, and wait for good."""
         before_s = running_s - config.outbox_days * DAY_S
         waiting = self._one(
-            "SELECT id, running_s FROM outbox_results WHERE id > ? ORDER BY id LIMIT 1",
-            delivered[Lane.RESULTS],
+            f"SELECT id, {_RUNNING} FROM outbox_results WHERE id > ? ORDER BY id LIMIT 1",
+            delivered[Priority.ROUTINE],
         )
         if waiting is None or waiting[1] >= before_s:
             return False
@@ -165,7 +177,7 @@ class Retention:
                 "their counts and history are kept",
                 config.outbox_days,
             )
-        return bool(self._drop(Lane.RESULTS, before_s, math.inf))
+        return bool(self._drop(Priority.ROUTINE, before_s, math.inf))
 
     def _make_room(self, config: StoreConfig, now: float, running_s: float, delivered: int) -> bool:
         (used,) = self._one(
@@ -174,17 +186,18 @@ class Retention:
         )
         if used <= config.thin_above_gb * 1e9:
             return False
-        if self._drop(Lane.RESULTS, math.inf, delivered) or self._merge(HOURLY, now):
+        if self._drop(Priority.ROUTINE, math.inf, delivered) or self._merge(HOURLY, now):
             return True
         # A backlog will drain, so it must not cost a year of hourly spectra.
-        oldest = self._one("SELECT running_s FROM outbox_results ORDER BY id LIMIT 1")
+        oldest = self._one(f"SELECT {_RUNNING} FROM outbox_results ORDER BY id LIMIT 1")
         has_backlog = oldest is not None and oldest[0] < running_s - MINUTE_S
         return not has_backlog and self._merge(DAILY, now)
 
     def _merge(self, tier: int, before: float) -> bool:
         """Bring the oldest whole period of one series, if it ended before then, into this tier."""
         period_s = _ROW_S[tier]
-        due, bounds = "tier = ? AND end <= ?", (tier - 1, before // period_s * period_s)
+        due = f"tier = ? AND end BETWEEN -{LATEST_S} AND ? AND typeof(series) = 'integer'"
+        bounds = tier - 1, before // period_s * period_s
         for table in ("spectra", "history"):
             query = f"SELECT series, end FROM {table} WHERE {due} ORDER BY end LIMIT 1"
             if (oldest := self._one(query, *bounds)) is None:
@@ -198,20 +211,29 @@ class Retention:
                 merge = self._merge_spectra if table == "spectra" else self._merge_history
                 merge(rows, series, tier)
                 if self._one(query, *bounds) == oldest:
-                    raise LookupError(f"the indices of {table} disagree")
+                    raise DamageError(f"the store is damaged: the indices of {table} disagree")
             return True
         return False
 
     def _merge_spectra(self, rows: str, series: int, tier: int) -> None:
-        parts = map(Sum.from_row, self._db.execute(f"SELECT {COLUMNS} FROM {rows}"))
+        parts = []
+        for row in self._db.execute(f"SELECT {COLUMNS} FROM {rows}").fetchall():
+            parts.append(decoded(Sum.from_row, row))
+            if parts[-1] is None:
+                self._db.execute(_INSERT_GAP, (row[0], row[1], series))
         totals = [(series, tier, *total.row()) for total in by_channel_count(parts)]
         self._db.execute(f"DELETE FROM {rows}")
         insert(self._db, _INSERT_SPECTRA, totals)
 
     def _merge_history(self, rows: str, series: int, tier: int) -> None:
-        (line,) = self._one("SELECT line FROM series WHERE id = ?", series)
-        packed = b"".join(row[0] for row in self._db.execute(f"SELECT points FROM {rows}"))
-        points = merged(in_order(np.frombuffer(packed, READING if line else RATE)), _POINT_S[tier])
+        of_a_line = self._one("SELECT 1 FROM series WHERE id = ? AND line != ''", series)
+        packed = (row[0] for row in self._db.execute(f"SELECT points FROM {rows}"))
+        points = merged(points_in(packed, READING if of_a_line else RATE), _POINT_S[tier])
         self._db.execute(f"DELETE FROM {rows}")
-        start, end = points["time"][[0, -1]].tolist()
-        insert(self._db, _INSERT_HISTORY, [(series, tier, start, end, points.tobytes())])
+        insert(self._db, _INSERT_HISTORY, _history_rows(series, tier, points))
+
+
+def _history_rows(series: int, tier: int, points: Points) -> list[tuple[Any, ...]]:
+    """One row, or none if no point is left."""
+    times = points["time"].tolist()
+    return [(series, tier, times[0], times[-1], points.tobytes())] if times else []

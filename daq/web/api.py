@@ -3,25 +3,27 @@
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
 from functools import partial
 from typing import Any, Literal, TypeVar
 
+import numpy as np
 from aiohttp import web
 from pydantic import Field
 
+from daq import messages
 from daq.config.names import Name
 from daq.config.web import WebConfig
 from daq.driver.options import unknown
-from daq.errors import InputError, OperationError
+from daq.errors import InputError
+from daq.export.selection import Selection
+from daq.export.spectra import summed
+from daq.export.tables import as_csv
 from daq.files import spectrum_bytes
-from daq.spectrum import Spectrum, iso_time
-from daq.station import messages, status
-from daq.station.detector import Detector
-from daq.station.station import Station
-from daq.store import Archive
-from daq.store.exports import Selection
-from daq.store.exports.spectrum import summed
-from daq.store.exports.tables import as_csv
+from daq.scan import archive
+from daq.spectrum import Calibration, Slice, Spectrum, iso_time
+from daq.station.view import DetectorSnapshot, StationView
+from daq.store.reader import StoreReader
 from daq.web import views
 from daq.web.replies import Refusal, as_download, as_json
 from daq.web.requests import Span, body_of, query_of
@@ -65,9 +67,9 @@ class AlarmsQuery(Span):
 
 
 class Api:
-    def __init__(self, station: Station, config: WebConfig) -> None:
+    def __init__(self, station: StationView, config: WebConfig) -> None:
         self._station, self._config = station, config
-        self._archive = Archive(station.config.station.data_dir)
+        self._store = StoreReader(station.snapshot().config.station.data_dir)
         self._threads = ThreadPoolExecutor(_THREADS, "web")
         self._waiting = 0
 
@@ -115,37 +117,31 @@ class Api:
 
     async def _status(self, _: web.Request) -> web.Response:
         """The answer to `status`, made a few detectors at a time."""
-        station, members = self._station, []
+        station, members = self._station.snapshot(), []
         everyone = list(station.detectors.values())
         for first in range(0, len(everyone), _DETECTORS_A_TURN):
             some = everyone[first : first + _DETECTORS_A_TURN]
-            rows = {each.name: status.of_detector(station, each) for each in some}
-            members.append(messages.encode(rows)[1:-1])
+            members.append(messages.encode({each.name: each.as_status() for each in some})[1:-1])
             await asyncio.sleep(0)
-        head = {"schema": 1, **status.of_station(station, ())}
+        head = {"schema": 1, **station.as_status(())}
         del head["detectors"]
         return as_json(b'%s,"detectors":{%s}}' % (messages.encode(head)[:-1], b",".join(members)))
 
     async def _detectors(self, _: web.Request) -> web.Response:
-        return as_json({"schema": 1, "detectors": list(self._station.detectors)})
+        return as_json({"schema": 1, "detectors": list(self._station.snapshot().detectors)})
 
     async def _one_detector(self, request: web.Request) -> web.Response:
         detector = self._detector(request)
-        return as_json(
-            {
-                "schema": 1,
-                "detector": detector.name,
-                **status.of_detector(self._station, detector),
-                **views.latest(detector),
-            }
-        )
+        latest = views.latest(detector, self._station.snapshot().stream)
+        return as_json({"schema": 1, "detector": detector.name, **detector.as_status(), **latest})
 
     async def _alarms(self, request: web.Request) -> web.Response:
         query = query_of(request, AlarmsQuery)
-        raised = [each for each in self._station.alarms() if query.detector in (None, each[0])]
+        station = self._station.snapshot()
+        raised = [each for each in station.alarms() if query.detector in (None, each[0])]
 
         def read() -> dict[str, Any]:
-            changes = self._archive.alarms(query.detector, *query.bounds(), query.limit)
+            changes = self._store.alarms(query.detector, *query.bounds(), query.limit)
             return {"raised": views.alarms(raised), "changes": views.alarms(changes)}
 
         return await self._json_off_the_loop(read)
@@ -154,20 +150,27 @@ class Api:
         detector, query = self._detector(request), query_of(request, SpectrumQuery)
         if query.stored or query.stabilized or query.since or query.until or query.span_s:
             spectrum, end = await self._off_the_loop(partial(self._sum, detector, query)), None
-        elif window := detector.result.window if detector.result else detector.window():
-            spectrum, end = detector.calibrated(window).as_spectrum(detector.name), window.end
         else:
-            raise OperationError(f"{detector.name} has delivered no data yet")
+            window = detector.window or await self._ring(detector.name)
+            spectrum, end = detector.calibrated(window).as_spectrum(detector.name), window.end
         if query.format == "json":
+            can = not self._station.snapshot().preparing
             return await self._json_off_the_loop(
-                partial(views.spectrum, spectrum, end, query.fits, query.markov)
+                partial(views.spectrum, spectrum, end, query.fits and can, query.markov and can)
             )
         content = await self._off_the_loop(partial(spectrum_bytes, spectrum, query.format))
         kind = "-stabilized" * query.stabilized
         return as_download(content, f"{detector.name}{kind}-{_stamp(query)}.{query.format}")
 
-    def _sum(self, detector: Detector, query: SpectrumQuery) -> Spectrum:
-        selection = Selection(self._archive, detector.name, *query.bounds())
+    async def _ring(self, detector: str) -> Slice:
+        """The window of a detector that has no result yet."""
+        ring = await self._station.commands.execute("spectrum", {"detector": detector})
+        clocks = ring["live_s"], ring["real_s"], datetime.fromisoformat(ring["time"]).timestamp()
+        scale = ring["calibration"] and Calibration(ring["calibration"])
+        return Slice(np.array(ring["counts"]), *clocks, calibration=scale)
+
+    def _sum(self, detector: DetectorSnapshot, query: SpectrumQuery) -> Spectrum:
+        selection = Selection(self._store, detector.name, *query.bounds())
         return summed(selection, detector.config, query.stabilized, query.channels)[0]
 
     async def _history(self, request: web.Request) -> web.Response:
@@ -175,7 +178,7 @@ class Api:
         return await self._json_off_the_loop(
             partial(
                 views.history,
-                self._archive,
+                self._store,
                 owner,
                 query.line,
                 *query.bounds(_HOUR_S),
@@ -187,7 +190,7 @@ class Api:
         name, query = self._detector(request).name, query_of(request, WaterfallQuery)
 
         def read() -> dict[str, Any]:
-            periods = self._archive.spectra(name, *query.bounds(_HOUR_S), query.rows)
+            periods = self._store.spectra(name, *query.bounds(_HOUR_S), query.rows)
             return views.waterfall(periods, query.first, query.last)
 
         return await self._json_off_the_loop(read)
@@ -197,13 +200,13 @@ class Api:
         table = request.match_info["table"]
 
         def read() -> bytes:
-            selection = Selection(self._archive, name, *query.bounds())
+            selection = Selection(self._store, name, *query.bounds())
             return as_csv(selection, table, query.line)[0]
 
         return as_download(await self._off_the_loop(read), f"{name}-{table}-{_stamp(query)}.csv")
 
     async def _scan(self, request: web.Request) -> web.Response:
-        name, scans = request.match_info["scan"], self._station.config.scans
+        name, scans = request.match_info["scan"], self._station.snapshot().config.scans
         if name not in scans:
             raise Refusal(404, unknown("scan", name, list(scans)))
         data = await self._station.commands.execute("scan-status", {"scan": name})
@@ -212,17 +215,18 @@ class Api:
 
     async def _document(self, request: web.Request) -> web.StreamResponse:
         scan, name = request.match_info["scan"], request.match_info["document"]
-        find = partial(self._station.scans.document, scan, request.query.get("sample"), name)
         try:
+            folder = self._station.snapshot().config.scan_folder(scan)
+            find = partial(archive.document, folder, request.query.get("sample"), name)
             return web.FileResponse(await self._off_the_loop(find))
         except InputError as error:
             raise Refusal(404, str(error)) from None
 
-    def _detector(self, request: web.Request) -> Detector:
-        try:
-            return self._station.detector(request.match_info["detector"])
-        except InputError as error:
-            raise Refusal(404, str(error)) from None
+    def _detector(self, request: web.Request) -> DetectorSnapshot:
+        name, detectors = request.match_info["detector"], self._station.snapshot().detectors
+        if name not in detectors:
+            raise Refusal(404, unknown("detector", name, detectors))
+        return detectors[name]
 
     async def _json_off_the_loop(self, read: Callable[[], dict[str, Any]]) -> web.Response:
         return as_json(await self._off_the_loop(lambda: messages.encode({"schema": 1, **read()})))

@@ -15,46 +15,32 @@ from importlib import import_module
 
 from daq.config.web import WebConfig
 from daq.errors import OperationError
-from daq.station.station import Station
+from daq.station.view import StationView
 
 log = logging.getLogger(__name__)
 
-_LONGEST_DELAY_S = 4.0
-
 
 @contextlib.asynccontextmanager
-async def serve(station: Station, config: WebConfig) -> AsyncIterator[None]:
+async def serve(station: StationView, config: WebConfig) -> AsyncIterator[str]:
+    """Gives the dashboard's URL."""
     with _listen(config) as listener:
         task = asyncio.create_task(_run(station, config, listener), name="web")
-        station.dashboard_url = _url(config)
-        log.info("the dashboard is at %s", station.dashboard_url)
+        log.info("the dashboard is at %s", _url(config))
         try:
-            yield
+            yield _url(config)
         finally:
-            station.dashboard_url = None
             task.cancel()
             await asyncio.wait([task])
 
 
-async def _run(station: Station, config: WebConfig, listener: socket.socket) -> None:
-    await has_started(station, _LONGEST_DELAY_S)
+async def _run(station: StationView, config: WebConfig, listener: socket.socket) -> None:
     try:
+        await station.commands.ready.wait()
         server = await asyncio.to_thread(import_module, "daq.web.server")
         await server.run(station, config, listener)
     except Exception:
         log.exception("the dashboard failed; acquisition goes on")
         listener.close()
-
-
-async def has_started(station: Station, patience_s: float) -> bool:
-    """Outputs start before the detectors exist, which after an install takes a while."""
-    loop = asyncio.get_running_loop()
-    deadline_s = loop.time() + patience_s
-    while not station.detectors:
-        if loop.time() > deadline_s:
-            return False
-        await asyncio.sleep(0.05)
-    return True
 
 
 def _listen(config: WebConfig) -> socket.socket:

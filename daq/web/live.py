@@ -7,17 +7,14 @@ when the last has arrived, from the values of that moment.
 import asyncio
 import contextlib
 import time
-from dataclasses import dataclass
 from typing import Any
 
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from daq.config.web import WebConfig
+from daq.messages import alarm_change, encode
 from daq.monitor import LineReading
-from daq.station import status
-from daq.station.detector import Detector
-from daq.station.messages import alarm_change, encode
-from daq.station.station import Station
+from daq.station.view import DetectorSnapshot, StationView
 from daq.web.replies import Refusal
 
 _MOST_BROWSERS = 64
@@ -26,23 +23,15 @@ _ROWS_A_TURN = 200
 _STUCK_S = 30.0
 
 
-@dataclass(frozen=True, slots=True)
-class _Row:
-    source: object
-    revision: int
-    member: bytes
-    """`"name":{...}`, encoded once for all browsers."""
-
-
 class Live:
-    def __init__(self, station: Station, config: WebConfig) -> None:
+    def __init__(self, station: StationView, config: WebConfig) -> None:
         self._station, self._config = station, config
         self._browsers: set[web.WebSocketResponse] = set()
-        self._rows: dict[str, _Row] = {}
+        self._rows: dict[str, tuple[DetectorSnapshot, int, bytes]] = {}
+        """With the revision that made each, and `"name":{...}`, encoded once for all browsers."""
         self._head = b""
         self._revision = 0
-        self._roster: dict[str, Detector] | None = None
-        self._roster_revision = 0
+        self._whole_revision = 0
         self._fresh_until_s = 0.0
         self._refreshing = asyncio.Lock()
 
@@ -69,8 +58,6 @@ class Live:
                 pushing.cancel()
         finally:
             self._browsers.discard(socket)
-            if not self._browsers:
-                self._roster = None
         return socket
 
     async def close(self, _: web.Application) -> None:
@@ -101,29 +88,26 @@ class Live:
                 request.transport.abort()
 
     def _frame(self, seen: int) -> bytes:
-        whole = seen < self._roster_revision
-        rows = b",".join(
-            [row.member for row in self._rows.values() if whole or row.revision > seen]
-        )
+        whole = seen < self._whole_revision
+        rows = b",".join([row for _, made, row in self._rows.values() if whole or made > seen])
         return b'%s,"whole":%s,"detectors":{%s}}' % (self._head, encode(whole), rows)
 
     async def _refresh(self) -> None:
-        station, now_s = self._station, asyncio.get_running_loop().time()
+        now_s = asyncio.get_running_loop().time()
         if now_s < self._fresh_until_s:
             return
         self._revision += 1
-        detectors, made = station.detectors, 0
-        if detectors is not self._roster:
-            self._roster, self._roster_revision, self._rows = detectors, self._revision, {}
-        for name, detector in detectors.items():
-            seq = detector.result.payload["seq"] if detector.result else None
-            source = seq, detector.status, detector.watch, station.commands.counting.progress(name)
-            if name not in self._rows or self._rows[name].source != source:
-                member = encode({name: _summary(detector) | {"count": source[-1]}})[1:-1]
-                self._rows[name] = _Row(source, self._revision, member)
+        station, made = self._station.snapshot(), 0
+        if list(station.detectors) != list(self._rows):
+            self._whole_revision, self._rows = self._revision, {}
+        for name, detector in station.detectors.items():
+            before, revision, row = self._rows.get(name, (None, 0, b""))
+            if detector is not before:
+                member = encode({name: _summary(detector)})[1:-1]
+                self._rows[name] = detector, revision if member == row else self._revision, member
                 if (made := made + 1) % _ROWS_A_TURN == 0:
                     await asyncio.sleep(0)
-        head = status.of_station(station, ())
+        head = station.as_status(())
         del head["detectors"]
         head["scans"] = {
             name: {key: progress[key] for key in ("state", "time", "prompt")}
@@ -133,22 +117,22 @@ class Live:
         self._fresh_until_s = now_s + 0.8 * _FRAME_S
 
 
-def _summary(detector: Detector) -> dict[str, Any]:
+def _summary(detector: DetectorSnapshot) -> dict[str, Any]:
     """One row of the overview. Of the lines, it has the one that is nearest to its limit."""
-    result = detector.result
     row: dict[str, Any] = {
         "state": detector.state,
         "reason": detector.status["reason"],
-        "held": detector.watch.held,
+        "held": detector.held,
+        "count": detector.count,
         "interval_s": detector.config.interval_s,
-        "alarms": [alarm_change(alarm) for alarm in detector.watch.alarms],
+        "alarms": [alarm_change(alarm) for alarm in detector.alarms],
     }
-    if result is not None:
-        row["time"] = round(result.window.end, 3)
-        row["rate_cps"] = round(result.payload["rate_cps"], 3)
-        row["dead_percent"] = round(result.payload["dead_percent"], 2)
-    if detector.lines:
-        line = max(detector.lines.values(), key=_trouble)
+    if window := detector.window:
+        row["time"] = round(window.end, 3)
+        row["rate_cps"] = round(window.rate_cps, 3)
+        row["dead_percent"] = round(window.dead_percent, 2)
+    if detector.readings:
+        line = max(detector.readings.values(), key=_trouble)
         row["line"] = {
             "name": line.name,
             "drift_percent": round(line.drift_percent, 6),

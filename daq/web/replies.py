@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from daq.station.messages import encode
+from daq.messages import encode
 
 
 class Refusal(Exception):

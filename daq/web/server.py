@@ -9,21 +9,18 @@ from pathlib import Path
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
-from aiohttp.typedefs import Handler, Middleware
+from aiohttp.typedefs import Handler
 
 from daq.config.web import WebConfig
 from daq.errors import InputError, OperationError
-from daq.station.station import Station
+from daq.station.view import StationView
 from daq.web.api import Api
 from daq.web.guard import Guard
-from daq.web.health import health
-from daq.web.listener import has_started
 from daq.web.live import Live
 from daq.web.metrics import Metrics
 from daq.web.replies import Refusal, as_error
 
 _STATIC = Path(__file__).with_name("static")
-_START_S = 3.0
 _HEADERS = {
     # Plotly styles its plots inline, and saves them by way of data and blob URLs.
     "Content-Security-Policy": (
@@ -37,17 +34,17 @@ _HEADERS = {
 }
 
 
-async def run(station: Station, config: WebConfig, listener: socket.socket) -> None:
+async def run(station: StationView, config: WebConfig, listener: socket.socket) -> None:
     """Until it is cancelled."""
-    guard, live = Guard(config), Live(station, config)
-    app = web.Application(middlewares=[_explain, guard.check, _once_started(station)])
+    guard, live, metrics = Guard(config), Live(station, config), Metrics(station)
+    app = web.Application(middlewares=[_explain, guard.check])
     app.on_response_prepare.append(_add_headers)
     app.on_shutdown.append(live.close)
     with closing(Api(station, config)) as api:
         app.add_routes(
             [
-                web.get("/metrics", Metrics(station).scrape),
-                web.get("/healthz", health(station)),
+                web.get("/metrics", metrics.scrape),
+                web.get("/healthz", metrics.health),
                 web.get("/api/live", live.follow),
                 *api.routes(),
                 *(web.get(url, _file(path)) for url, path in _files().items()),
@@ -120,15 +117,3 @@ async def _explain(request: web.Request, handler: Handler) -> web.StreamResponse
         response = as_error(405, f"this path takes {allowed}")
         response.headers["Allow"] = allowed
         return response
-
-
-def _once_started(station: Station) -> Middleware:
-    @web.middleware
-    async def wait(request: web.Request, handler: Handler) -> web.StreamResponse:
-        path = request.path
-        needs_data = path.startswith(("/api/", "/metrics", "/healthz")) and path != "/api/live"
-        if needs_data and not await has_started(station, _START_S):
-            raise Refusal(503, "the daemon is starting")
-        return await handler(request)
-
-    return wait

@@ -6,38 +6,35 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from daq import analysis
+from daq import analysis, messages
+from daq.alarms import Alarm
 from daq.driver.options import unknown
 from daq.errors import InputError
-from daq.monitor import Alarm
 from daq.spectrum import Spectrum, iso_time
-from daq.station import messages
-from daq.station.detector import Detector
-from daq.store import Archive, Period, Points
+from daq.station.view import DetectorSnapshot
+from daq.store.history import Points, rate_and_dead_time
+from daq.store.reader import Period, StoreReader
 
 _WATERFALL_COLUMNS = 512
 _MOST_GAPS = 500
 
 
-def latest(detector: Detector) -> dict[str, Any]:
+def latest(detector: DetectorSnapshot, stream: str) -> dict[str, Any]:
     result = detector.result
-    calibration = result.assessment.calibration if result else None
+    calibration = result.calibration if result else None
     return {
         "driver": detector.config.driver,
         "interval_s": detector.config.interval_s,
         "zero_channel": detector.config.zero_channel,
-        "result": result.payload if result else None,
-        "followed": detector.watch.lines,
+        "result": messages.peaks(result, stream) if result else None,
+        "followed": detector.lines,
         "lines": {
             name: {
                 "time": iso_time(reading.time),
-                **messages.peak_fields(reading.peak, calibration),
-                "drift_percent": reading.drift_percent,
-                "drift_percent_err": reading.drift_percent_err,
-                "severity": reading.severity,
+                **messages.line_fields(reading, calibration),
                 **_references(reading),
             }
-            for name, reading in detector.lines.items()
+            for name, reading in detector.readings.items()
         },
     }
 
@@ -69,28 +66,30 @@ def spectrum(data: Spectrum, end: float | None, fits: bool, markov: bool) -> dic
 
 
 def history(
-    archive: Archive, owner: Detector, line: str | None, since: float, until: float, points: int
+    store: StoreReader,
+    owner: DetectorSnapshot,
+    line: str | None,
+    since: float,
+    until: float,
+    points: int,
 ) -> dict[str, Any]:
     """Columns, not rows, and POSIX times: it is made for plotting."""
     detector = owner.name
-    stored = {each.name: each for each in archive.lines(detector)}
-    if line is not None and line not in (known := [*stored, *owner.watch.lines]):
+    stored = {each.name: each for each in store.lines(detector)}
+    if line is not None and line not in (known := [*stored, *owner.lines]):
         raise InputError(unknown("line", line, known))
-    rates = archive.rates(detector, since, until, points)
+    rates = store.rates(detector, since, until, points)
+    rate_cps, dead_percent = rate_and_dead_time(rates)
     with np.errstate(divide="ignore", invalid="ignore"):
-        derived = {
-            "rate_cps": rates["counts"] / rates["live_s"],
-            "rate_cps_err": np.sqrt(rates["counts"]) / rates["live_s"],
-            "dead_percent": 100 * (1 - rates["live_s"] / rates["real_s"]),
-        }
-    gaps = sorted(archive.gaps(detector, since, until), key=lambda gap: gap.start - gap.end)
+        error = np.sqrt(rates["counts"]) / rates["live_s"]
+    derived = {"rate_cps": rate_cps, "rate_cps_err": error, "dead_percent": dead_percent}
+    gaps = sorted(store.gaps(detector, since, until), key=lambda gap: gap.start - gap.end)
     return {
         "since": since,
         "until": until,
         "rates": _columns(rates) | {name: _rounded(values) for name, values in derived.items()},
         "lines": {
-            name: _references(each)
-            | _columns(archive.history(detector, name, since, until, points))
+            name: _references(each) | _columns(store.history(detector, name, since, until, points))
             for name, each in stored.items()
             if line in (None, name)
         },

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import json
 import logging
 import os
 import time
@@ -14,12 +13,13 @@ from urllib.parse import urlsplit
 import aiohttp
 from pydantic import TypeAdapter
 
+from daq.alarms import SEVERITY_WORDS, Alarm
 from daq.config.web import WebhookConfig, is_loopback
+from daq.disk import save
 from daq.errors import InputError, OperationError
-from daq.files.write import save
-from daq.station.messages import AlarmChange, encode
-from daq.station.station import Station
-from daq.store.records import Message
+from daq.messages import AlarmChange, alarm_change, encode
+from daq.result import Result
+from daq.station.view import StationView
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,6 @@ _LAST_RETRY_S = 60.0
 _TRIES_IF_REFUSED = 3
 _GIVE_UP_S = 86400.0
 _FAREWELL_S = 1.0
-_WORDS = "CLEAR", "WARNING", "ALARM"
 
 
 class Notice(AlarmChange):
@@ -42,15 +41,16 @@ class Notice(AlarmChange):
 
 
 class Webhook:
-    def __init__(self, station: Station, config: WebhookConfig) -> None:
+    def __init__(self, station: StationView, config: WebhookConfig) -> None:
         self._station, self._format = station, config.format
         self._url, self._token = config.target()
         # The rest of the URL is often the secret, so only this is ever logged.
         self._host = urlsplit(self._url).hostname or ""
-        self._file = station.config.station.data_dir / "webhook-backlog.json"
+        table = station.snapshot().config.station
+        self._name, self._file = table.name, table.data_dir / "webhook-backlog.json"
         self._waiting: deque[Notice] = deque(maxlen=_MOST_WAITING)
         self._saved: list[Notice] = []
-        self._raised: dict[str, int] = {}
+        self._raised: dict[tuple[str | None, ...], int] = {}
         self._filled, self._emptied = asyncio.Event(), asyncio.Event()
         self._problem: str | None = None
 
@@ -72,27 +72,23 @@ class Webhook:
             await asyncio.wait([task])
             await self._save()
 
-    def _hear(self, message: Message) -> None:
-        if "alarm/" not in message.topic or not message.payload:
-            return
-        match message.topic.split("/"):
-            case ["detector", name, "alarm", *_]:
-                self._add(message.topic, name, json.loads(message.payload))
-            case ["alarm", _]:
-                self._add(message.topic, None, json.loads(message.payload))
+    def _hear(self, result: Result) -> None:
+        for alarm in result.alarms:
+            self._add(result.interval.detector or None, alarm)
 
-    def _add(self, topic: str, detector: str | None, change: AlarmChange) -> None:
-        severity, before = change["severity"], self._raised.pop(topic, None)
+    def _add(self, detector: str | None, alarm: Alarm) -> None:
+        key, severity = (detector, alarm.kind, alarm.line), alarm.severity
+        before = self._raised.pop(key, None)
         if severity:
-            self._raised[topic] = severity
-            if change["acknowledged"] and before in (None, severity):
+            self._raised[key] = severity
+            if alarm.acknowledged and before in (None, severity):
                 return
         if len(self._waiting) == _MOST_WAITING:
             log.warning("webhook: more than %d alarms wait; the oldest are dropped", _MOST_WAITING)
-        station = self._station.config.station.name
+        station, change = self._name, alarm_change(alarm)
         source = f"{station}/{detector}" if detector else station
         sentence = change["message"].removeprefix(f"{detector}: ")
-        text = f"{_WORDS[severity]} {source} {change['kind']}: {sentence}"
+        text = f"{SEVERITY_WORDS[severity].upper()} {source} {change['kind']}: {sentence}"
         self._waiting.append({**change, "station": station, "detector": detector, "text": text})
         self._emptied.clear()
         self._filled.set()

@@ -5,6 +5,7 @@ import inspect
 import itertools
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import pytest
 from daq.acquisition import Poller
 from daq.driver import DeviceError, DeviceInfo, Driver, Options, Readout
 from daq.testing import Tally
-from tests.scan.rig import run_virtually
+from tests.virtual_time import run_virtually
 
 RATES = np.array([1000, 3000])
 
@@ -252,11 +253,34 @@ async def test_a_full_device_is_cleared_with_no_loss_and_no_gap():
 
 
 @virtual
-async def test_a_device_is_not_cleared_while_the_store_fails():
-    log = Log()
-    log.checkpoint = lambda: _raise(OSError("the disk is full"))
-    await poll(device := Device(full_at_s=3), 20, log)
-    assert (device.cleared, device.counting, log.failures) == (0, True, [])
+async def test_a_device_stays_paused_until_its_clear_is_stored():
+    device, log = Device(full_at_s=3), Log()
+
+    async def checkpoint():
+        if device.cleared:
+            raise OSError("the disk is full")
+
+    log.checkpoint = checkpoint
+    await poll(device, 15, log)
+    assert (device.cleared, device.counting) == (1, False)
+    assert "stays paused until the store" in log.failures[-1]
+
+
+@virtual
+async def test_catching_up_reads_off_the_grid_and_waits_for_a_device_that_lags():
+    for latency_s in (0.0, 1.5):
+        await asyncio.sleep(10 - now() % 10)
+        device, log = Device(), Log()
+        device.open = partial(asyncio.sleep, 0, DeviceInfo(model="", latency_s=latency_s))
+        poller = Poller(device, log, poll_s=10, timeout_s=5)
+        running = asyncio.create_task(poller.run())
+        await asyncio.sleep(3)
+        assert await poller.catch_up()
+        assert log.real_s == pytest.approx(3 + latency_s, abs=0.06)
+        await asyncio.sleep(8)
+        poller.stop()
+        await running
+        assert [each.tick for each in log.polls[-3:]] == [0, 1, 1]
 
 
 class Durable(Log):

@@ -1,14 +1,13 @@
 """The daemon as a process, against Mosquitto."""
 
 import json
-import resource
 import signal
 import socket
 
 import pytest
 
-from daq.store import Archive
-from tests.lab import Running, Subscriber, mca_daq, simulated, wait_for, write_config
+from daq.store.reader import StoreReader
+from tests.lab import Running, Subscriber, full_disk, mca_daq, simulated, wait_for, write_config
 
 PEAKS = "detector/nai/peaks"
 LINE = "lines.cs137.channel = 226"
@@ -120,34 +119,40 @@ def test_a_full_disk_raises_an_alarm_and_loses_neither_results_nor_counts(
     config = write_config(tmp_path, mosquitto.port, simulated().replace("w_s = 1", "w_s = 600"))
     with Running(tmp_path, "run", config) as daemon:
         more_results(subscriber)
-        room = resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (1, -1))
-        subscriber.first("alarm/disk", severity=2)
-        more_results(subscriber, 5)
-        resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, room)
+        with full_disk(daemon.process.pid):
+            subscriber.first("alarm/disk", severity=2)
+            more_results(subscriber, 5)
         subscriber.first("alarm/disk", severity=0)
         daemon.stop()
     subscriber.first("state", state="offline")
     results = subscriber.on(PEAKS)
     assert [each["seq"] for each in results] == list(range(1, len(results) + 1))
     assert results[0]["stream"] != results[-1]["stream"]
-    stored = Archive(tmp_path / "data").spectrum("nai")
+    stored = StoreReader(tmp_path / "data").spectrum("nai")
     assert stored.spectrum.counts.sum() == results[-1]["counts"]
 
 
-def test_a_disk_that_is_full_at_the_start_is_taken_up_later(tmp_path, mosquitto, subscriber):
-    config = write_config(tmp_path, mosquitto.port, simulated())
+def test_a_disk_that_is_full_at_the_start_keeps_the_references_and_is_taken_up_later(
+    tmp_path, mosquitto, subscriber
+):
+    config = write_config(tmp_path, mosquitto.port, simulated(more=LINE))
     with Running(tmp_path, "run", config) as daemon:
-        stream = subscriber.first(PEAKS)["stream"]
+        first = subscriber.first("detector/nai/line/cs137")["stream"]
         daemon.stop()
+    step = 'drift = { kind = "step", at_s = 0, percent = 3 }'
+    write_config(tmp_path, mosquitto.port, simulated(more=LINE, device=step))
     with Running(tmp_path, "run", config) as daemon:
-        room = resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (1, -1))
-        subscriber.first("alarm/disk", severity=2)
-        more_results(subscriber)
-        assert subscriber.on(PEAKS)[-1]["stream"] != stream
-        resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, room)
+        with full_disk(daemon.process.pid):
+            subscriber.first("alarm/disk", severity=2)
+            more_results(subscriber)
+            reading = subscriber.on("detector/nai/line/cs137")[-1]
+        assert reading["stream"] != first
+        assert reading["drift_percent"] == pytest.approx(3, abs=0.4)
         subscriber.first("alarm/disk", severity=0)
-        wait_for(lambda: subscriber.on(PEAKS)[-1]["stream"] == stream)
-    assert_unbroken(subscriber.on(PEAKS, stream=stream))
+        more_results(subscriber)
+    seqs = [each["seq"] for each in subscriber.on(PEAKS)]
+    assert seqs == list(range(1, len(seqs) + 1))
+    assert {each["stream"] for each in subscriber.on(PEAKS)} == {first, reading["stream"]}
 
 
 def test_a_request_that_follows_online_at_once_is_obeyed(tmp_path, mosquitto, subscriber):

@@ -51,7 +51,7 @@ def test_a_drift_warns_alarms_and_clears_with_hysteresis(sign):
     rig = settled(sources={"Cs-137": 20_000})
     for percent, severity in ((0.4, 0), (0.7, 1), (1.3, 2), (0.8, 2), (0.45, 1), (0.1, 0)):
         rig.sim.gain_factor = 1 + sign * percent / 100
-        assert rig.run(8).assessment.lines[0].severity == severity
+        assert rig.run(8).lines[0].severity == severity
     assert severities(rig) == [1, 2, 1, 0]
 
 
@@ -67,7 +67,7 @@ def test_the_message_says_which_line_how_far_since_when_and_how_fast():
 
 @pytest.mark.parametrize("preset", ["nai", "hpge", "phototriode"])
 def test_default_limits_follow_from_the_width(preset):
-    reading = Rig(preset=preset).run(3).assessment.lines[0]
+    reading = Rig(preset=preset).run(3).lines[0]
     fwhm_percent = 100 * reading.reference_fwhm / reading.reference
     assert reading.warn_percent == pytest.approx(fwhm_percent / 10)
     assert reading.alarm_percent == pytest.approx(fwhm_percent / 5)
@@ -90,7 +90,7 @@ def test_after_a_hold_only_what_still_holds_is_raised(lasting):
     rig.monitor.hold(rig.time, 60)
     rig.restart()
     rig.sim.gain_factor = 1.1
-    assert rig.run(5).assessment.lines[0].drift_percent == pytest.approx(10, abs=0.3)
+    assert rig.run(5).lines[0].drift_percent == pytest.approx(10, abs=0.3)
     rig.sim.gain_factor = 1.1 if lasting else 1.0
     rig.run(5)
     assert rig.monitor.held and not rig.alarms

@@ -15,7 +15,7 @@ def test_the_cobalt_lines_keep_their_identity_through_a_jump_and_back(gain):
     rig = Rig(config=COBALT, sources={"Co-60": 3000})
     rig.run(3)
     for rig.sim.gain_factor in (gain, 1.0):
-        lines = rig.step().assessment.lines
+        lines = rig.step().lines
         drifts = {line.name: line.drift_percent for line in lines}
         expected = 100 * (rig.sim.gain_factor - 1)
         assert drifts == pytest.approx({"low": expected, "high": expected}, abs=0.5)
@@ -27,7 +27,7 @@ def test_a_jump_while_the_daemon_was_down_is_followed():
     rig.run(3)
     rig.restart()
     rig.sim.gain_factor = 1.136
-    assert rig.step().assessment.gain == pytest.approx(1.136, abs=0.004)
+    assert rig.step().gain == pytest.approx(1.136, abs=0.004)
     assert rig.active == {("gain-drift", "low"): 2, ("gain-drift", "high"): 2}
 
 
@@ -35,7 +35,7 @@ def test_gain_and_offset_are_told_apart():
     rig = Rig(preset="hpge")
     rig.run(3)
     rig.sim.gain_factor, rig.sim.offset_channels = 1.1, 25.0
-    found = rig.run(2).assessment
+    found = rig.run(2)
     assert found.gain == pytest.approx(1.1, abs=1e-4)
     assert found.offset == pytest.approx(25, abs=0.3)
     assert 0 < found.offset_err < 0.3
@@ -44,7 +44,7 @@ def test_gain_and_offset_are_told_apart():
 def test_the_error_of_the_gain_is_honest():
     rig = Rig()
     rig.run(30)
-    found = [rig.step().assessment for _ in range(300)]
+    found = [rig.step() for _ in range(300)]
     scatter = np.std([each.gain for each in found])
     assert 0.7 < scatter / np.mean([each.gain_err for each in found]) < 1.2
 
@@ -53,7 +53,7 @@ def test_natural_background_alone_gives_the_gain():
     rig = Rig(sources={}, interval_s=30)
     rig.run(40)
     rig.sim.gain_factor = 0.8
-    assert rig.run(15).assessment.gain == pytest.approx(0.8, abs=0.008)
+    assert rig.run(15).gain == pytest.approx(0.8, abs=0.008)
 
 
 @pytest.mark.parametrize("visitor", ["Mn-54", "Co-60", "Ba-133", "Cs-134"])
@@ -62,7 +62,7 @@ def test_a_source_brought_near_is_no_change_of_gain(visitor):
     rig.run(5)
     for cps in (20_000, 0):
         rig.sim.set_source(visitor, cps)
-        assert all(abs(rig.step().assessment.gain - 1) < 0.01 for _ in range(12))
+        assert all(abs(rig.step().gain - 1) < 0.01 for _ in range(12))
     assert not any(alarm.kind == "gain-drift" for alarm in rig.alarms)
 
 
@@ -72,7 +72,7 @@ def test_a_jump_is_followed_while_another_source_outshines_the_reference():
     rig.sim.set_source("Co-60", 30_000)
     rig.run(8)
     rig.sim.gain_factor = 0.8
-    assert rig.run(2).assessment.gain == pytest.approx(0.8, abs=0.01)
+    assert rig.run(2).gain == pytest.approx(0.8, abs=0.01)
 
 
 def test_a_crystal_that_moves_alone_is_told_from_the_pulser():
@@ -91,7 +91,7 @@ def test_the_stabilised_sum_is_sharp_and_holds_every_count():
     for _ in range(200):
         stretch = rig.acquire()
         raw = stretch.counts.copy()
-        total = total + rig.step(stretch).assessment.stabilized
+        total = total + rig.step(stretch).stabilized
         assert (stretch.counts == raw).all()
     widths = [
         fit_line(np.maximum(counts, 0), line.position, line.fwhm).fwhm
@@ -104,7 +104,7 @@ def test_the_stabilised_sum_is_sharp_and_holds_every_count():
 
 def test_a_stated_reference_sets_the_reference_gain():
     rig = Rig(config={"lines": {"cs": {"reference_channel": 220}}})
-    found = rig.run(2).assessment
+    found = rig.run(2)
     assert found.gain == pytest.approx(rig.line(662).position / 220, abs=0.003)
     assert fit_line(np.maximum(found.stabilized, 0), 220, 16).position == pytest.approx(
         220, abs=0.4
@@ -113,8 +113,7 @@ def test_a_stated_reference_sets_the_reference_gain():
 
 def energy_of_caesium(rig):
     result = rig.run(4)
-    peak = max(result.payload["peaks"], key=lambda peak: peak["area"])
-    return peak["energy_kev"]
+    return result.calibration.energy_kev(max(rig.peaks, key=lambda peak: peak.area).position)
 
 
 @pytest.mark.parametrize(

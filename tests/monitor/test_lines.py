@@ -1,5 +1,6 @@
 """Finding lines, their references, and what persists."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +18,7 @@ CS = {"lines": {"cs": {"channel": 240}}}
 
 def test_a_strong_line_is_read_from_the_first_stretch_on():
     rig = Rig(config=CS, window=12)
-    readings = [rig.step().assessment.lines for _ in range(5)]
+    readings = [rig.step().lines for _ in range(5)]
     assert [len(lines) for lines in readings] == [1] * 5
     assert readings[0][0].drift_percent == 0
     assert readings[0][0].reference == pytest.approx(rig.line(662).position, abs=0.6)
@@ -53,7 +54,7 @@ def test_energies_stand_in_for_channels(calibrated):
 
 def test_a_weak_line_gathers_disjoint_counts_and_has_honest_errors():
     rig = Rig(config=CS, sources={"Cs-137": 20})
-    readings = [line for _ in range(1200) for line in rig.step().assessment.lines]
+    readings = [line for _ in range(1200) for line in rig.step().lines]
     assert 100 < len(readings) < 800
     area = sum(reading.peak.area for reading in readings)
     assert 0.6 < area / (rig.line(662).rate_cps * rig.sim.time_s) < 1.1
@@ -63,7 +64,7 @@ def test_a_weak_line_gathers_disjoint_counts_and_has_honest_errors():
 
 def test_slow_drift_cannot_hide_in_the_reference():
     rig = Rig(config=CS)
-    first = rig.run(5).assessment.lines[0]
+    first = rig.run(5).lines[0]
     for _ in range(200):
         rig.sim.gain_factor += 5e-5
         rig.step()
@@ -76,7 +77,7 @@ def test_drift_is_taken_from_the_zero_channel():
     rig.sim.offset_channels = 100
     rig.run(3)
     rig.sim.gain_factor = 1.2
-    found = rig.step().assessment
+    found = rig.step()
     assert found.lines[0].drift_percent == pytest.approx(20, abs=0.3)
     assert found.offset == pytest.approx(0, abs=1)
 
@@ -88,20 +89,20 @@ def test_a_stated_reference_is_used_at_once_until_a_rebase():
     assert [alarm.severity for alarm in rig.monitor.rebase(rig.time, "cs")] == [0, 0]
     rig.step()
     rig.restart()
-    assert rig.run(3).assessment.lines[0].reference == pytest.approx(225.8, abs=0.6)
+    assert rig.run(3).lines[0].reference == pytest.approx(225.8, abs=0.6)
     assert not rig.active
 
 
 def test_references_alarms_and_acknowledgements_survive_a_restart():
     rig = Rig()
-    before = rig.run(5).assessment.lines[0]
+    before = rig.run(5).lines[0]
     rig.sim.gain_factor = 1.03
     rig.step()
     acknowledged = rig.monitor.acknowledge(rig.time)
     rig.restart()
     assert rig.monitor.line_names == [before.name]
     assert rig.monitor.alarms == acknowledged
-    found = rig.step().assessment
+    found = rig.step()
     assert found.lines[0].reference == before.reference
     assert not found.alarms
 
@@ -112,7 +113,7 @@ def test_a_rebase_takes_the_present_gain_as_the_reference():
     rig.sim.gain_factor = 1.28
     rig.step()
     rig.monitor.rebase(rig.time)
-    found = rig.run(3).assessment
+    found = rig.run(3)
     assert found.lines[0].reference == pytest.approx(rig.line(662).position, abs=0.8)
     assert found.gain == pytest.approx(1, abs=0.003)
     assert not rig.active
@@ -120,11 +121,11 @@ def test_a_rebase_takes_the_present_gain_as_the_reference():
 
 def test_an_edited_hint_keeps_the_reference_unless_it_means_another_line():
     rig = Rig(config={"lines": {"co": {"channel": 400}}}, sources={"Co-60": 3000})
-    reference = rig.run(30).assessment.lines[0].reference
+    reference = rig.run(30).lines[0].reference
     rig.restart({"lines": {"co": {"channel": 404}}})
-    assert rig.step().assessment.lines[0].reference == reference
+    assert rig.step().lines[0].reference == reference
     rig.restart({"lines": {"co": {"channel": 455}}})
-    assert rig.step().assessment.lines[0].reference == pytest.approx(455, abs=2)
+    assert rig.step().lines[0].reference == pytest.approx(455, abs=2)
 
 
 def test_the_revision_rests_once_the_references_are_complete():
@@ -141,8 +142,8 @@ def test_another_number_of_channels_starts_anew():
     rig.sim.gain_factor = 1.1
     rig.step()
     finer = Rig(channels=2048)
-    finer.pipeline = rig.pipeline
-    found = finer.step().assessment
+    finer.monitor = rig.monitor
+    found = finer.step()
     assert [alarm.severity for alarm in found.alarms] == [0]
     assert found.lines[0].reference == pytest.approx(451.6, abs=1.5)
 
@@ -162,7 +163,8 @@ def test_locate_picks_the_line_among_a_scans_peaks():
     rig.run(2)
     rig.monitor.set_scanning(rig.time, True)
     rig.sim.light_yield = 1.13
-    peaks = rig.step().peaks
+    rig.step()
+    peaks = rig.peaks
     assert rig.monitor.locate("high", peaks).position == pytest.approx(514, abs=3)
     assert rig.monitor.locate("high", []) is None
 
@@ -172,8 +174,13 @@ def test_the_first_saved_format_still_opens():
     saved = (Path(__file__).parent / "state-1.json").read_bytes()
     monitor = Monitor("d", rig.config, saved)
     assert [(alarm.kind, alarm.acknowledged) for alarm in monitor.alarms] == [("gain-drift", True)]
-    rig.pipeline.monitor, rig.sim.gain_factor = monitor, 0.8
-    assert rig.step().assessment.lines[0].drift_percent == pytest.approx(-20, abs=0.4)
+    rig.monitor, rig.sim.gain_factor = monitor, 0.8
+    assert rig.step().lines[0].drift_percent == pytest.approx(-20, abs=0.4)
+
+
+def test_what_is_saved_has_the_keys_and_values_of_the_first_format():
+    saved = (Path(__file__).parent / "state-1.json").read_bytes()
+    assert json.loads(Monitor("d", Rig(config=CS).config, saved).save()) == json.loads(saved)
 
 
 @pytest.mark.parametrize(

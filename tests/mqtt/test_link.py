@@ -6,7 +6,7 @@ import pytest
 from daq.config import load
 from daq.daemon import running
 from daq.errors import OperationError
-from daq.store import Message
+from daq.messages import Message
 from tests.lab import Mosquitto, Subscriber, simulated, until, write_config
 
 
@@ -29,7 +29,10 @@ async def test_commands_can_be_turned_off(tmp_path, mosquitto, subscriber):
     async with station_on(tmp_path, mosquitto.port, "commands = false") as station:
         await until(lambda: subscriber.on("detector/nai/peaks"))
         response = await asyncio.to_thread(subscriber.request, "pause")
-        assert (response["status"], station.detectors["nai"].state) == ("error", "acquiring")
+        assert (response["status"], station.detectors["nai"].snapshot.state) == (
+            "error",
+            "acquiring",
+        )
 
 
 async def test_an_alarm_left_by_an_earlier_run_is_cleared(tmp_path, mosquitto, subscriber):
@@ -43,7 +46,7 @@ async def test_a_broker_that_forgot_gets_states_and_alarms_again(tmp_path):
     tables = simulated(device='faults = [{ kind = "disconnect" }]')
     with Mosquitto(tmp_path) as broker:
         async with station_on(tmp_path, broker.port, tables=tables) as station:
-            await until(lambda: list(station.alarms()) and not station.outbox.depth)
+            await until(lambda: list(station.snapshot().alarms()) and not station.outbox.depth)
             broker.stop()
             (tmp_path / "mosquitto.db").unlink()
             broker.start()
@@ -59,7 +62,7 @@ async def test_a_batch_larger_than_the_socket_s_buffers_arrives_whole(
     async with station_on(tmp_path, mosquitto.port) as station:
         for number in range(20):
             payload = json.dumps({"number": number, "padding": "x" * 500_000}).encode()
-            station.announce(Message("bulk", payload, retain=False))
+            station.outbox.announce(Message("bulk", payload, retain=False))
         await until(lambda: len(subscriber.on("bulk")) == 20)
     assert [each["number"] for each in subscriber.on("bulk")] == list(range(20))
 
@@ -68,7 +71,7 @@ async def test_an_exchange_gets_its_own_reply_and_fails_with_the_broker(
     tmp_path, mosquitto, subscriber
 ):
     async with station_on(tmp_path, mosquitto.port) as station:
-        await until(lambda: station.broker)
+        await until(lambda: station.snapshot().broker_connected)
 
         def ask():
             exchange = station.exchange("ask", b'{"n": 2}', "reply", lambda reply: b"2" in reply)

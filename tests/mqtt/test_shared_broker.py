@@ -61,7 +61,7 @@ async def test_two_stations_share_it_and_only_an_operator_commands_them(tmp_path
             neighbour.publish("lab/request/pause", "{}")
             await until(lambda: len(neighbour.on("cellar/detector/nai/peaks")) > 3)
             assert {message.topic.split("/")[0] for message in neighbour.received} == {"cellar"}
-        assert lab.detectors["nai"].state == "acquiring"
+        assert lab.detectors["nai"].snapshot.state == "acquiring"
         with client(tmp_path, broker, "operator") as operator:
             operator.publish("lab/request/pause", "{}")
             await until(lambda: operator.on("lab/detector/nai/state", state="paused"))

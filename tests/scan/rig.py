@@ -1,8 +1,7 @@
-"""The real scan code on a simulated bench, and an event loop on which time costs nothing."""
+"""The real scan code on a simulated bench, on virtual time."""
 
 import asyncio
 import contextlib
-import selectors
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +10,12 @@ from daq.acquisition import Poller
 from daq.config import DetectorConfig
 from daq.config.scan import ScanConfig
 from daq.driver import Bench, Driver, Stage
-from daq.scan.counting import Feed
+from daq.scan.dwell import Feed
 from daq.scan.gauge import Gauge
 from daq.scan.result import evaluate
 from daq.scan.sequence import Measurement, Rig
+from daq.testing import Tally
+from tests.virtual_time import run_virtually
 
 POSITIONS = list(range(20, 181, 20))
 SETUP = {
@@ -26,39 +27,6 @@ SETUP = {
     "software": "mca-daq",
 }
 _EPOCH_S = 1.8e9
-
-
-class _Skipping(selectors.SelectSelector):
-    now_s = 0.0
-
-    def select(self, timeout=None):
-        assert timeout is not None, "every task waits, and no timer is set"
-        self.now_s += timeout
-        return []
-
-
-class VirtualLoop(asyncio.SelectorEventLoop):
-    """It jumps to its next timer, and runs a thread's work on the spot."""
-
-    def __init__(self):
-        self._skipping = _Skipping()
-        super().__init__(self._skipping)
-
-    def time(self):
-        return self._skipping.now_s
-
-    def run_in_executor(self, executor, function, *arguments):
-        future = self.create_future()
-        try:
-            future.set_result(function(*arguments))
-        except Exception as error:
-            future.set_exception(error)
-        return future
-
-
-def run_virtually(coroutine):
-    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-        return runner.run(coroutine)
 
 
 def scan_table(stage=None, **keys):
@@ -100,29 +68,17 @@ class SimulatedBench:
         return visits
 
 
-class _Sink:
-    def __init__(self, feed):
-        self.polled = feed.put
-
-    def connected(self, info):
-        pass
-
-    def failed(self, reason):
-        pass
-
-    async def checkpoint(self):
-        pass
-
-
 @contextlib.asynccontextmanager
 async def simulated_bench(config, detector):
     loop, driver, feed = asyncio.get_running_loop(), detector.make_driver(), Feed("nai", 30)
     stage = config.make_stage(
         Bench(scan="s", quantity="x", unit=config.unit, analyzer=driver, ask=None, exchange=None)
     )
+    sink = Tally()
+    sink.polled = feed.put
     poller = Poller(
         driver,
-        _Sink(feed),
+        sink,
         poll_s=detector.period_s,
         timeout_s=detector.timeout_s,
         wall_clock=lambda: _EPOCH_S + loop.time(),

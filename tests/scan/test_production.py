@@ -10,7 +10,7 @@ import pytest
 from daq.config import load
 from daq.daemon import running
 from daq.errors import InputError, OperationError
-from daq.scan import batch_report, report
+from daq.scan import archive, batch_report, report
 from daq_drivers.amptek_dp5.emulator import Dp5Emulator
 from daq_drivers.grbl import stage as grbl
 from daq_drivers.grbl.emulator import GrblEmulator
@@ -44,7 +44,7 @@ class Remote:
 
     @property
     def progress(self):
-        return self.station.scans.status()["s"]
+        return self.station.snapshot().scans["s"]
 
     async def ended(self):
         await until(lambda: self.progress["state"] in ("done", "failed", "aborted"))
@@ -61,7 +61,9 @@ class Remote:
         return prompt
 
     def read(self, sample, name="result.json"):
-        return json.loads(self.station.scans.document("s", sample, name).read_bytes())
+        return json.loads(
+            archive.document(self.station.config.scan_folder("s"), sample, name).read_bytes()
+        )
 
 
 @contextlib.asynccontextmanager
@@ -264,10 +266,37 @@ async def test_an_outside_controller_moves_over_mqtt_and_is_stopped_on_its_error
 
     subscriber.client.message_callback_add("mca/lab/stage/s/request", control)
     async with remote_for(sim_config(tmp_path, mosquitto, 'driver = "mqtt"')) as remote:
-        await until(lambda: remote.station.broker)
+        await until(lambda: remote.station.snapshot().broker_connected)
         assert (await remote.scan("A"))["state"] == "done"
         assert "refused to move: quench" in (await remote.scan("B"))["error"]
     assert [each.get("position", each["command"]) for each in requests] == [
         *(180, 20, 180),
         *(180, 20, "stop"),
     ]
+
+
+@pytest.mark.usefixtures("_undrawn")
+async def test_every_verdict_outlasts_a_broker_outage_and_a_restart(
+    tmp_path, mosquitto, subscriber
+):
+    samples, path = [f"A{n}" for n in range(40)], sim_config(tmp_path, mosquitto)
+    path.write_text(
+        path.read_text().replace("poll_s = 0.05", "poll_s = 0.01", 1) + "precision_percent = 1"
+    )
+    mosquitto.stop()
+    async with remote_for(path) as remote:
+        assert (await remote.scan(*samples))["scans_done"] == 40
+    mosquitto.start()
+    async with remote_for(path):
+        await until(lambda: subscriber.on("scan/s/result", sample=samples[-1]))
+    assert [result["sample"] for result in subscriber.on("scan/s/result")] == samples
+
+
+@pytest.mark.usefixtures("_undrawn")
+async def test_a_verdict_comes_before_the_progress_that_counts_it(tmp_path, mosquitto, subscriber):
+    async with remote_for(sim_config(tmp_path, mosquitto)) as remote:
+        await remote.scan("A")
+        await until(lambda: subscriber.on("scan/s/progress", state="done"))
+    heard = [each for each in subscriber.received if each.topic.startswith("scan/")]
+    verdict = [each.topic for each in heard].index("scan/s/result")
+    assert [each.body["scans_done"] for each in heard[:verdict]] == [0] * verdict

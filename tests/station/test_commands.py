@@ -1,5 +1,4 @@
 import asyncio
-import json
 
 import pytest
 
@@ -7,7 +6,7 @@ from daq import read_spectrum
 from daq.config import load
 from daq.errors import InputError, OperationError
 from daq.station.station import Station
-from daq.store import Archive
+from daq.store.reader import StoreReader
 from tests.lab import simulated, until, write_config
 
 
@@ -16,14 +15,14 @@ async def station(tmp_path):
     tables = simulated(more="lines.cs137.channel = 226") + simulated("other")
     station = Station(load(write_config(tmp_path, 1, tables)))
     await station.start()
-    await until(lambda: all(each.result for each in station.detectors.values()))
+    await until(lambda: all(each.snapshot.result for each in station.detectors.values()))
     yield station
     await station.stop()
     await station.close()
 
 
 async def more_results(station, name, count=3):
-    pipeline = station.detectors[name].analyst.pipeline
+    pipeline = station.detectors[name].pipeline
     wanted = pipeline.seq + count
     await until(lambda: pipeline.seq >= wanted)
 
@@ -31,13 +30,13 @@ async def more_results(station, name, count=3):
 async def test_a_pause_stops_one_detector_s_results_and_leaves_a_gap(station):
     nai = station.detectors["nai"]
     await station.commands.execute("pause", {"detector": "nai"})
-    seq = nai.result.payload["seq"]
+    seq = nai.snapshot.result.seq
     await more_results(station, "other", 5)
-    assert (nai.state, nai.result.payload["seq"]) == ("paused", seq)
+    assert (nai.snapshot.state, nai.snapshot.result.seq) == ("paused", seq)
     await station.commands.execute("resume", {"detector": "*"})
     await more_results(station, "nai")
-    gaps = Archive(station.config.station.data_dir).gaps("nai")
-    assert (nai.state, [gap.reason for gap in gaps]) == ("acquiring", ["paused"])
+    gaps = StoreReader(station.config.station.data_dir).gaps("nai")
+    assert (nai.snapshot.state, [gap.reason for gap in gaps]) == ("acquiring", ["paused"])
 
 
 async def test_clear_empties_the_ring_buffer(station):
@@ -94,21 +93,21 @@ async def test_a_bad_request_gets_its_reason_and_changes_nothing(station):
         response = await station.commands.respond(verb, request)
         assert (response["status"], response["refused"]) == ("error", True)
         assert reason in response["error"]
-    assert station.detectors["nai"].state == "acquiring"
+    assert station.detectors["nai"].snapshot.state == "acquiring"
 
 
 async def test_an_alarm_is_acknowledged_and_a_rebase_ends_it(station):
     nai = station.detectors["nai"]
-    await until(lambda: nai.lines)
+    await until(lambda: nai.snapshot.readings)
     await more_results(station, "nai", 10)
     nai.driver.advance()
     nai.driver.simulator.gain_factor = 1.08
-    await until(lambda: any(alarm.severity == 2 for alarm in nai.watch.alarms))
+    await until(lambda: any(alarm.severity == 2 for alarm in nai.snapshot.alarms))
     await station.commands.execute("acknowledge", {"detector": "nai"})
     status = (await station.commands.execute("status", {}))["detectors"]["nai"]
     assert [(a["kind"], a["acknowledged"]) for a in status["alarms"]] == [("gain-drift", True)]
     await station.commands.execute("rebase", {"detector": "nai"})
-    assert nai.watch.alarms == ()
+    assert nai.snapshot.alarms == ()
 
 
 async def test_the_counts_of_a_scan_raise_no_alarm_after_it_and_a_later_drift_does(station):
@@ -118,34 +117,34 @@ async def test_the_counts_of_a_scan_raise_no_alarm_after_it_and_a_later_drift_do
         nai.driver.advance()
         nai.driver.simulator.gain_factor = factor
 
-    await until(lambda: nai.lines)
+    await until(lambda: nai.snapshot.readings)
     await more_results(station, "nai", 10)
     for _ in range(3):
-        async with station.scanning("nai"):
+        async with nai.scanning():
             set_gain(1.1)
             await more_results(station, "nai")
             await asyncio.sleep(0.06)  # counts that no result has taken yet
             set_gain(1.0)
         await more_results(station, "nai", 5)
-    assert Archive(station.config.station.data_dir).alarms() == []
+    assert StoreReader(station.config.station.data_dir).alarms() == []
     set_gain(1.1)
-    await until(lambda: nai.watch.alarms)
+    await until(lambda: nai.snapshot.alarms)
 
 
 async def test_a_hold_lasts_until_its_release(station):
     await station.commands.execute("hold", {"detector": "*"})
     await station.commands.execute("release", {"detector": "other"})
-    assert [each.watch.held for each in station.detectors.values()] == [True, False]
+    assert [each.snapshot.held for each in station.detectors.values()] == [True, False]
     with pytest.raises(InputError):
         await station.commands.execute("hold", {"detector": "*", "duration_s": -1})
 
 
 async def test_one_detector_s_exception_stops_no_other_and_loses_no_count(station, monkeypatch):
     nai = station.detectors["nai"]
-    monkeypatch.setattr(nai.analyst.pipeline, "analyse", lambda *_: 1 / 0)
+    monkeypatch.setattr(nai.pipeline, "analyse", lambda *_: 1 / 0)
     await more_results(station, "other", 5)
     await station.stop()
-    stored = Archive(station.config.station.data_dir).spectrum("nai")
+    stored = StoreReader(station.config.station.data_dir).spectrum("nai")
     assert stored.spectrum.counts.tolist() == nai.driver.simulator.total.tolist()
 
 
@@ -153,6 +152,6 @@ async def test_a_listener_hears_each_result(station):
     heard = []
     with station.listen(heard.append):
         await more_results(station, "nai", 5)
-    seqs = [json.loads(m.payload)["seq"] for m in heard if m.topic == "detector/nai/peaks"]
+    seqs = [each.seq for each in heard if each.seq and each.interval.detector == "nai"]
     assert len(seqs) >= 3
     assert seqs == list(range(seqs[0], seqs[0] + len(seqs)))

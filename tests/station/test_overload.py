@@ -1,34 +1,34 @@
 import time
 
 from daq.config import load
-from daq.station import upkeep
+from daq.station import supervisor
 from daq.station.station import Station
-from daq.store import Archive
+from daq.store.reader import StoreReader
 from tests.lab import simulated, until, write_config
 
 
 async def test_overload_is_announced_ends_by_itself_and_loses_no_count(tmp_path, monkeypatch):
-    monkeypatch.setattr(upkeep, "_REVIEW_S", 0.5)
+    monkeypatch.setattr(supervisor, "_REVIEW_S", 0.5)
     station = Station(load(write_config(tmp_path, 1, simulated())))
     await station.start()
     nai = station.detectors["nai"]
-    analyse = nai.analyst.pipeline.analyse
+    analyse = nai.pipeline.analyse
 
     def slow_analysis(*arguments):
         time.sleep(0.35)
         return analyse(*arguments)
 
     def overloaded():
-        return any(alarm.kind == "overload" for _, alarm in station.alarms())
+        return any(alarm.kind == "overload" for _, alarm in station.snapshot().alarms())
 
     try:
-        nai.analyst.pipeline.analyse = slow_analysis
+        nai.pipeline.analyse = slow_analysis
         await until(overloaded)
-        nai.analyst.pipeline.analyse = analyse
+        nai.pipeline.analyse = analyse
         await until(lambda: not overloaded())
     finally:
         await station.stop()
         await station.close()
-    assert station.health.results_skipped > 0
-    stored = Archive(tmp_path / "data").spectrum("nai")
+    assert station.snapshot().results_skipped > 0
+    stored = StoreReader(tmp_path / "data").spectrum("nai")
     assert stored.spectrum.counts.tolist() == nai.driver.simulator.total.tolist()

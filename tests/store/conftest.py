@@ -3,7 +3,8 @@ import contextlib
 import pytest
 
 from daq.config.store import StoreConfig
-from daq.store import Archive, Store
+from daq.store.reader import StoreReader
+from daq.store.writer import StoreWriter
 
 
 @pytest.fixture
@@ -15,7 +16,7 @@ def data_dir(tmp_path):
 def open_store(data_dir):
     with contextlib.ExitStack() as stack:
         yield lambda **keys: stack.enter_context(
-            contextlib.closing(Store(data_dir, StoreConfig(**keys)))
+            contextlib.closing(StoreWriter(data_dir, StoreConfig(**keys)))
         )
 
 
@@ -27,9 +28,9 @@ def store(open_store):
 @pytest.fixture
 def single_steps(monkeypatch):
     """Each call of `thin` does one step."""
-    monkeypatch.setattr("daq.store.store.THIN_FOR_S", 0)
+    monkeypatch.setattr("daq.store.writer.THIN_FOR_S", 0)
 
 
 @pytest.fixture
-def archive(data_dir):
-    return Archive(data_dir)
+def reader(data_dir):
+    return StoreReader(data_dir)

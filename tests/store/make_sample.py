@@ -10,15 +10,17 @@ from dataclasses import asdict
 from pathlib import Path
 
 from daq.acquisition import Cursor, Gap
+from daq.acquisition.accumulator import Interval, Pause
+from daq.alarms import Alarm
 from daq.config.monitor import MonitorConfig
 from daq.config.store import StoreConfig
-from daq.monitor import Alarm
 from daq.spectrum import Slice
-from daq.station.messages import alarm_message
 from daq.station.pipeline import Pipeline
-from daq.store import Lane, Record, Store, database
+from daq.store import database
+from daq.store.outbox import Priority
+from daq.store.writer import StoreWriter
 from daq_drivers.sim import SimOptions, Simulator
-from tests.store.records import DAY, HOUR, MIDNIGHT, thin_fully
+from tests.store.results import DAY, HOUR, MIDNIGHT, bare, thin_fully
 
 SAMPLES = Path(__file__).with_name("samples")
 CONFIG = MonitorConfig(lines={"cs137": {"channel": 113, "energy_kev": 661.657}})
@@ -29,7 +31,7 @@ _INTERVAL_S = 20.0
 _AGES_S = (500 * DAY, 10 * DAY, HOUR, 0)
 
 
-def _records(stream):
+def _results():
     simulator, pipeline = Simulator(DETECTOR), Pipeline("nai", CONFIG)
     for age_s in _AGES_S:
         simulator.gain_factor = 1.0 if age_s > HOUR else LAST_GAIN
@@ -37,58 +39,51 @@ def _records(stream):
             drawn, end = simulator.acquire(_INTERVAL_S), MIDNIGHT - age_s + number * _INTERVAL_S
             readings = 21.5, 800.0, simulator.calibration
             stretch = Slice(drawn.counts, drawn.live_s, drawn.real_s, end, False, *readings)
-            result = pipeline.analyse(stretch, stretch, stream)
-            yield Record(
-                "nai",
-                end,
-                stretch,
-                result.assessment.stabilized,
-                cursor=Cursor(end, simulator.total.copy(), simulator.time_s, None, "1234"),
-                seq=pipeline.seq,
-                results=result.messages,
-                lines=result.assessment.lines,
-                alarms=result.assessment.alarms,
-                alarm_messages=result.alarm_messages,
-                monitor=pipeline.monitor.save(),
-            )
+            cursor = Cursor(end, simulator.total.copy(), simulator.time_s, None, "1234")
+            interval = Interval("nai", end, stretch, stretch, cursor=cursor, checkpoint=True)
+            yield pipeline.process(interval, prepared=True, behind=False)
 
 
 def _fill(store):
-    """Returns what a reader must find, worked out from the records alone."""
-    records, parcels = list(_records(store.stream)), []
-    for record in records:
-        parcels += store.commit([record], {})
-    now, gap = records[-1].time, Gap(MIDNIGHT - 60, MIDNIGHT, "unplugged")
+    """Returns what a reader must find, worked out from the results alone."""
+    results, entries = list(_results()), []
+    for result in results:
+        entries += store.commit([result], {})
+    now, gap = results[-1].time, Gap(MIDNIGHT - 60, MIDNIGHT, "unplugged")
     disk = Alarm("disk", None, 2, True, now, "The disk is full.")
     last = [
-        Record("nai", now, gaps=[gap], paused=True),
-        Record("", now, alarms=[disk], alarm_messages=[alarm_message("", disk)]),
+        bare("nai", now, gaps=[gap], pause=Pause.ON),
+        bare("", now, alarms=[disk]),
     ]
-    parcels += store.commit(last, {Lane.RESULTS: len(records) - 2})
+    entries += store.commit(last, {Priority.ROUTINE: len(results) - 2})
     thin_fully(store, now)
 
-    readings = [reading for record in records for reading in record.lines]
-    stabilized = sum(r.stretch.counts if r.stabilized is None else r.stabilized for r in records)
+    readings = [reading for result in results for reading in result.readings]
+    stabilized = sum(
+        r.interval.new.counts if r.stabilized is None else r.stabilized for r in results
+    )
     return {
         "stream": store.stream,
-        "seq": len(records),
+        "seq": len(results),
         "end": now,
-        "counts": records[-1].cursor.counts.tolist(),
+        "counts": results[-1].interval.cursor.counts.tolist(),
         "stabilized": stabilized.round(1).tolist(),
-        "live_s": sum(record.stretch.live_s for record in records),
-        "real_s": len(records) * _INTERVAL_S,
-        "calibration": records[-1].stretch.calibration.coefficients,
+        "live_s": sum(result.interval.new.live_s for result in results),
+        "real_s": len(results) * _INTERVAL_S,
+        "calibration": results[-1].interval.new.calibration.coefficients,
         "readings": len(readings),
         "mean_position": sum(reading.peak.position for reading in readings) / len(readings),
         "reference": readings[-1].reference,
-        "alarms": [[r.detector, asdict(alarm)] for r in records + last for alarm in r.alarms],
+        "alarms": [
+            [r.interval.detector, asdict(alarm)] for r in results + last for alarm in r.alarms
+        ],
         "gaps": [asdict(gap)],
-        "topics": sorted({message.topic for parcel in parcels for message in parcel.messages}),
+        "topics": sorted({message.topic for entry in entries for message in entry.messages}),
         "undelivered": [
             [message.topic, message.payload.decode()]
-            for parcel in sorted(parcels, key=lambda parcel: parcel.lane)
-            if parcel.id > store.delivered(parcel.lane)
-            for message in parcel.messages
+            for entry in sorted(entries, key=lambda entry: entry.priority)
+            if entry.id > store.delivered[entry.priority]
+            for message in entry.messages
         ],
     }
 
@@ -97,7 +92,7 @@ def main():
     SAMPLES.mkdir(exist_ok=True)
     name = f"format-{len(database.MIGRATIONS)}"
     with tempfile.TemporaryDirectory() as folder:
-        store = Store(Path(folder), StoreConfig())
+        store = StoreWriter(Path(folder), StoreConfig())
         expected = _fill(store)
         store.close()
         with (SAMPLES / f"{name}.sqlite.gz").open("xb") as file:

@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 
 from daq.acquisition import Gap
-from daq.monitor import Alarm
+from daq.acquisition.accumulator import Interval, Pause
+from daq.alarms import Alarm
 from daq.spectrum import Slice
 from daq.station.pipeline import Pipeline
-from daq.store import Lane, database
+from daq.store import database
+from daq.store.outbox import Priority
 from daq_drivers.sim import Simulator
 from tests.store.make_sample import CONFIG, DETECTOR, LAST_GAIN, SAMPLES
-from tests.store.records import DAY, thin_fully
+from tests.store.results import DAY, thin_fully
 
 
 @pytest.fixture(params=range(1, len(database.MIGRATIONS) + 1))
@@ -26,41 +28,45 @@ def expected(request, data_dir):
 
 
 @pytest.mark.parametrize("thinned", [False, True])
-def test_its_sums_and_history_are_whole(expected, store, archive, thinned):
+def test_its_sums_and_history_are_whole(expected, store, reader, thinned):
     if thinned:
         thin_fully(store, expected["end"] + 1000 * DAY)
     assert store.set_aside is None
-    raw = archive.spectrum("nai").spectrum
+    raw = reader.spectrum("nai").spectrum
     assert raw.counts.tolist() == expected["counts"]
     assert (raw.live_s, raw.real_s) == pytest.approx((expected["live_s"], expected["real_s"]))
     assert list(raw.calibration.coefficients) == expected["calibration"]
-    stabilized = archive.spectrum("nai", stabilized=True).spectrum.counts
-    # Rounding moves the running total by under a count a record, and it is never let fall.
+    stabilized = reader.spectrum("nai", stabilized=True).spectrum.counts
+    # Rounding moves the running total by under a count a result, and it is never let fall.
     running = np.maximum.accumulate(np.cumsum(expected["stabilized"]))
     assert np.cumsum(stabilized) == pytest.approx(running, abs=expected["seq"])
 
-    history = archive.history("nai", "cs137")
+    history = reader.history("nai", "cs137")
     assert history["readings"].sum() == expected["readings"]
     mean = np.average(history["position"], weights=history["readings"])
     assert mean == pytest.approx(expected["mean_position"], rel=1e-12)
     assert (set(history["temperature_c"]), set(history["high_voltage_v"])) == ({21.5}, {800})
-    assert archive.rates("nai")["counts"].sum() == sum(expected["counts"])
-    assert [line.reference for line in archive.lines("nai")] == [expected["reference"]]
-    assert archive.alarms() == [(owner, Alarm(**alarm)) for owner, alarm in expected["alarms"]]
-    assert archive.gaps("nai") == [Gap(**gap) for gap in expected["gaps"]]
+    assert reader.rates("nai")["counts"].sum() == sum(expected["counts"])
+    assert [line.reference for line in reader.lines("nai")] == [expected["reference"]]
+    assert reader.alarms() == [(owner, Alarm(**alarm)) for owner, alarm in expected["alarms"]]
+    assert reader.gaps("nai") == [Gap(**gap) for gap in expected["gaps"]]
 
 
 def test_its_outbox_is_whole(expected, store):
-    waiting = [p for lane in Lane for p in store.undelivered(lane, store.delivered(lane), 99)]
-    messages = [[m.topic, m.payload.decode()] for parcel in waiting for m in parcel.messages]
+    waiting = [
+        p
+        for priority in Priority
+        for p in store.undelivered(priority, store.delivered[priority], 99)
+    ]
+    messages = [[m.topic, m.payload.decode()] for entry in waiting for m in entry.messages]
     assert messages == expected["undelivered"]
-    assert sorted(store.retained_topics()) == expected["topics"]
+    assert sorted(store.published()[1]) == expected["topics"]
     assert store.stream == expected["stream"]
 
 
 def test_its_detector_carries_on_with_its_reference_and_alarm(expected, store):
-    resume = store.resume("nai")
-    assert (resume.seq, resume.paused) == (expected["seq"], True)
+    resume = store.checkpoint("nai")
+    assert (resume.seq, resume.pause) == (expected["seq"], Pause.ON)
     assert resume.cursor.counts.tolist() == expected["counts"]
     assert (resume.cursor.time, resume.cursor.device) == (expected["end"], "1234")
 
@@ -70,6 +76,6 @@ def test_its_detector_carries_on_with_its_reference_and_alarm(expected, store):
     simulator.gain_factor = LAST_GAIN
     drawn = simulator.acquire(20)
     stretch = Slice(drawn.counts, drawn.live_s, drawn.real_s, expected["end"] + 20)
-    (reading,) = pipeline.analyse(stretch, stretch, store.stream).assessment.lines
+    (reading,) = pipeline.analyse(Interval("nai", stretch.end), stretch, stretch).readings
     assert reading.reference == pytest.approx(expected["reference"], rel=1e-4)
     assert reading.drift_percent == pytest.approx(100 * (LAST_GAIN - 1), abs=0.2)

@@ -8,13 +8,13 @@ from time import time
 import pytest
 from aiohttp import web
 
+from daq.alarms import Alarm
 from daq.config import load
 from daq.daemon import running
-from daq.monitor import Alarm
-from daq.station.messages import alarm_message
 from daq.station.station import Station
 from daq.web import webhook
 from tests.lab import free_port, simulated, until, write_config
+from tests.store.results import bare
 
 WARNING = Alarm("rate", None, 1, False, time(), "nai: too low")
 
@@ -62,8 +62,8 @@ async def hooked(folder, table):
     station = Station(config)
     try:
         async with webhook.Webhook(station, config.webhook).running():
-            yield lambda **changes: station.announce(
-                alarm_message("nai", replace(WARNING, **changes))
+            yield lambda **changes: station._hear(
+                [bare("nai", 0.0, alarms=[replace(WARNING, **changes)])]
             )
     finally:
         await station.close()
@@ -77,7 +77,7 @@ async def test_a_warning_an_alarm_and_its_clearing_arrive_despite_errors(
     receiver.statuses = [500, 429, 503, 502]
     async with receiver.listening(), running(config) as station:
         nai = station.detectors["nai"]
-        await until(lambda: nai.lines)
+        await until(lambda: nai.snapshot.readings)
         for gain, severity in ((1.02, 1), (1.05, 2), (1.0, 0)):
             nai.driver.advance()
             nai.driver.simulator.gain_factor = gain

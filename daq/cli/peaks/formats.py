@@ -1,13 +1,12 @@
 """A result as JSON, as CSV, and as a table for people."""
 
-import csv
-import io
 import json
 import math
 from dataclasses import asdict, fields
 
 from daq.analysis import Peak
 from daq.cli.peaks.result import Result
+from daq.export.csv_text import as_text, csv_text
 from daq.files.text import one_line
 
 _CSV_COLUMNS = (
@@ -55,15 +54,13 @@ def as_json(result: Result) -> str:
 
 
 def as_csv(result: Result) -> str:
-    name = str(result.path)
-    if name.lstrip().startswith(("=", "+", "-", "@")):
-        name = f"./{name}"  # the same file, and no formula to a spreadsheet
-    text = io.StringIO()
-    writer = csv.DictWriter(text, _CSV_COLUMNS, lineterminator="\n")
-    for peak in result.peaks:
-        values = {"file": name, "index": result.index, **_peak_fields(result, peak)}
-        writer.writerow(values | {"reliable": json.dumps(bool(peak.reliable))})
-    return text.getvalue()
+    name = as_text(str(result.path), guard="./")  # still the same file
+    rows = (
+        {"file": name, "index": result.index, **_peak_fields(result, peak)}
+        | {"reliable": json.dumps(bool(peak.reliable))}
+        for peak in result.peaks
+    )
+    return csv_text(map(row.get, _CSV_COLUMNS) for row in rows)
 
 
 def as_table(result: Result) -> str:

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from daq import analysis
 from daq.analysis import FitCurve, Peak
 from daq.cli.peaks.result import Result
+from daq.disk import save
 from daq.errors import InputError
 from daq.files.text import one_line
-from daq.files.write import save
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _DATA, _MODEL, _BACKGROUND, _DOUBTFUL = "#3b4a5a", "#d6452b", "#2a8f6b", "#b8860b"

@@ -5,21 +5,23 @@ import math
 
 import numpy as np
 
+from daq import messages
 from daq.cli.series.run import Series
 from daq.files.text import one_line
 from daq.monitor import LineReading
+from daq.result import Result
 from daq.spectrum import iso_time
-from daq.station.pipeline import Result
 
 _MARKS = ("  ", " !", "!!")
 _LEVELS = ("clear", "warning", "ALARM")
 
 
 def as_json(result: Result, station: str) -> str:
+    alarms = [messages.alarm_message(result.interval.detector, each) for each in result.alarms]
     return "".join(
         json.dumps({"topic": f"mca/{station}/{message.topic}", **json.loads(message.payload)})
         + "\n"
-        for message in (*result.messages, *result.alarm_messages)
+        for message in (*messages.measurements(result, "trend"), *alarms)
     )
 
 

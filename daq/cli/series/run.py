@@ -1,15 +1,18 @@
 """Saved spectra through the pipeline that runs live, each as one interval."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from daq.acquisition.accumulator import Interval
+from daq.alarms import Alarm
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
 from daq.files.read import read_spectra
-from daq.monitor import Alarm, LineReading
+from daq.monitor import LineReading
+from daq.result import Result
 from daq.spectrum import Slice, Spectrum
-from daq.station.pipeline import Pipeline, Result
+from daq.station.pipeline import Pipeline
 
 UNTIMED_S = 60.0
 
@@ -23,7 +26,7 @@ class Step:
     counts: int
     live_s: float | None
     readings: dict[str, LineReading]
-    alarms: list[Alarm]
+    alarms: Sequence[Alarm]
 
 
 class Series:
@@ -48,15 +51,15 @@ class Series:
                     f"and the first spectrum has {self._channels:,}"
                 )
             part = self._as_slice(spectrum)
-            result = self._pipeline.analyse(part, part, "trend")
+            result = self._pipeline.analyse(Interval(self._pipeline.name, part.end), part, part)
             self.steps.append(
                 Step(
                     f"{path.name}[{index}]" if len(spectra) > 1 else path.name,
                     part.end,
-                    result.payload["counts"],
+                    int(part.counts.sum()),
                     spectrum.live_s or spectrum.real_s,
-                    {reading.name: reading for reading in result.assessment.lines},
-                    result.assessment.alarms,
+                    {reading.name: reading for reading in result.readings},
+                    result.alarms,
                 )
             )
             yield result

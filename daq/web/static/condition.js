@@ -21,6 +21,10 @@ const ORDER = Object.keys(SIGNS);
 export const isFresh = (row) =>
   row.state === "acquiring" && live.now - row.time < 3 * row.interval_s + 5;
 
+/** When the row's spectrum last changed. Before the analysis is ready, no result tells. */
+export const spectrumTime = (row) =>
+  live.preparing && row.state === "acquiring" ? Math.floor(live.now) : row.time;
+
 export function condition(row) {
   if (row.state === "offline") return row.reason === "connecting" ? "starting" : "offline";
   const severity = Math.max(0, ...row.alarms.map((alarm) => alarm.severity));

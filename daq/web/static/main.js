@@ -74,6 +74,12 @@ function render() {
         "p",
         `⊘ No connection to the daemon since ${clock(live.lostSince)}. Nothing here is current. Trying again…`,
       ),
+    live.connected &&
+      live.preparing &&
+      h(
+        "p.notice",
+        "… Acquiring, and preparing the analysis. Peaks and alarms will follow, from these counts too.",
+      ),
   );
   document.body.classList.toggle("lost", !live.connected);
   document.body.classList.toggle("read-only", !live.commands);

@@ -1,7 +1,7 @@
 // The spectrum with its fits, and the table of its peaks.
 
 import { get, refresher, url } from "./api.js";
-import { isFresh } from "./condition.js";
+import { isFresh, spectrumTime } from "./condition.js";
 import { choice, h, menu, show, table, toggle } from "./dom.js";
 import { clock, counted, duration, fixed, measured, posix, significant } from "./format.js";
 import { axis, curve, plot, xRangeOf } from "./plot.js";
@@ -133,8 +133,8 @@ export function spectrumPanel(name, rescaled) {
 
   function update(latestRow, latestDetail) {
     [row, detail] = [latestRow, latestDetail];
-    if (row.time)
-      refresh.follow(source === "window" ? row.time : Math.floor(row.time / SUM_EVERY_S));
+    const time = spectrumTime(row);
+    if (time) refresh.follow(source === "window" ? time : `${!row.time} ${Math.floor(time / SUM_EVERY_S)}`);
     render();
   }
 
@@ -148,6 +148,7 @@ function lineAt(peak, detail) {
 }
 
 function peakTable({ peaks, calibration }, detail, zoomTo) {
+  if (!peaks) return h("p.empty", "Peaks follow once the analysis is prepared.");
   if (!peaks.length) return h("p.empty", "No peaks found.");
   function cells(peak) {
     const kev = (error) => (error * peak.fwhm_kev) / peak.fwhm;
@@ -183,7 +184,7 @@ function peakTable({ peaks, calibration }, detail, zoomTo) {
 const highest = (values) => values.reduce((most, value) => Math.max(most, value), 1);
 
 /** The strongest peaks are labelled first, and no label covers another. */
-function labels({ peaks, counts }, scale, widthPx) {
+function labels({ peaks = [], counts }, scale, widthPx) {
   const [low, high] = scale.range();
   const placed = [];
   for (const peak of [...peaks].sort((a, b) => b.significance - a.significance)) {
@@ -237,7 +238,7 @@ function figure(data, scale, yRange, widthPx) {
     }),
   ];
   if (view.fits) {
-    const along = (pick) => data.fits.flatMap((fit) => [...pick(fit), null]);
+    const along = (pick) => (data.fits ?? []).flatMap((fit) => [...pick(fit), null]);
     const at = along((fit) => fit.model.map((_, index) => x[fit.first + index]));
     traces.push(
       curve(

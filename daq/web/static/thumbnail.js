@@ -1,7 +1,7 @@
 // A card's small spectrum and drift. They need no plotting library.
 
 import { get, refresher } from "./api.js";
-import { isFresh } from "./condition.js";
+import { isFresh, spectrumTime } from "./condition.js";
 import { h } from "./dom.js";
 import { duration, significant } from "./format.js";
 
@@ -54,7 +54,7 @@ function picture(row, kind, paths) {
     "aria-hidden": "true",
   };
   const drawn = Object.entries(paths).map(([name, d]) => h(`path.${name}`, { d }));
-  return h(`svg.thumbnail${kind}${isFresh(row) ? "" : ".old"}`, attributes, drawn);
+  return h(`svg.thumbnail${kind}${isFresh({ ...row, time: spectrumTime(row) }) ? "" : ".old"}`, attributes, drawn);
 }
 
 function watch(name) {
@@ -83,7 +83,7 @@ export function thumbnails() {
     if (!known.has(row.name)) known.set(row.name, watch(row.name));
     const entry = known.get(row.name);
     entry.line = row.line?.name;
-    if (row.time) entry.spectra.follow(row.time);
+    if (spectrumTime(row)) entry.spectra.follow(spectrumTime(row));
     if (row.line) entry.drifts.follow(row.time);
     return {
       spectrum: picture(row, "", { counts: entry.counts }),

@@ -1,0 +1,89 @@
+"""The summed spectrum, with the energy scale that suits it."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daq.analysis.calibration import Match, calibrate
+from daq.analysis.peak import Peak
+from daq.config import DetectorConfig
+from daq.errors import InputError
+from daq.export.selection import Selection
+from daq.spectrum import Calibration, Spectrum, iso_time
+from daq.store.history import Points
+from daq.store.reader import StoredLine
+
+_SAME_REFERENCE_FWHM = 0.1
+
+
+def summed(
+    selection: Selection, config: DetectorConfig | None, stabilized: bool, channels: int | None
+) -> tuple[Spectrum, str]:
+    """The spectrum, and what to tell the user of it."""
+    store, name = selection.store, selection.detector
+    try:
+        period = store.spectrum(
+            name, selection.since, selection.until, stabilized=stabilized, channels=channels
+        )
+    except InputError as error:
+        raise InputError(f"{error}, with --channels, --since or --until") from None
+    if period is None:
+        raise selection.nothing(
+            "counts" if channels is None else f"spectra with {channels} channels"
+        )
+
+    lines = [
+        (line, points)
+        for line in store.lines(name)
+        if len(points := store.history(name, line.name, period.start, period.end))
+    ]
+    spectrum, zero_channel = period.spectrum, config.zero_channel if config else 0.0
+    trusts_lines = config and (config.sources or any(c.energy_kev for c in config.lines.values()))
+    if trusts_lines or spectrum.calibration is None:
+        scale = _scale(lines, stabilized, zero_channel)
+        spectrum = replace(spectrum, calibration=scale or spectrum.calibration)
+    if stabilized:
+        spectrum = replace(spectrum, title=f"{name}, stabilized")
+
+    remarks = [
+        f"{int(spectrum.counts.sum()):,} counts in {spectrum.live_s:,.1f} s live, "
+        f"from {iso_time(period.start)} to {iso_time(period.end)}"
+    ]
+    if gaps := store.gaps(name, period.start, period.end):
+        missing_s = sum(min(g.end, period.end) - max(g.start, period.start) for g in gaps)
+        count = f"{len(gaps)} gap{'s' * (len(gaps) > 1)}"
+        remarks.append(f"{count} of {missing_s:,.1f} s in all; --events lists them")
+    if stabilized and not lines:
+        remarks.append("no line was followed in this period, so these are the raw counts")
+    if stabilized and any(_was_rebased(*each, zero_channel) for each in lines):
+        remarks.append("the reference changed within this period, which smears the peaks")
+    return spectrum, "\n".join(remarks)
+
+
+def _references(points: Points, zero_channel: float) -> NDArray[np.float64]:
+    """The position from which each point's drift was measured."""
+    gains = 1 + points["drift_percent"].astype(np.float64) / 100
+    return np.asarray(zero_channel + (points["position"] - zero_channel) / gains, np.float64)
+
+
+def _was_rebased(line: StoredLine, points: Points, zero_channel: float) -> bool:
+    spread = np.ptp(_references(points, zero_channel))
+    return bool(spread > _SAME_REFERENCE_FWHM * line.reference_fwhm)
+
+
+def _scale(
+    lines: list[tuple[StoredLine, Points]], stabilized: bool, zero_channel: float
+) -> Calibration | None:
+    """Through the lines of known energy, where they lie on average in this sum."""
+    matches = []
+    for line, points in lines:
+        if line.energy_kev:
+            places = _references(points, zero_channel) if stabilized else points["position"]
+            position = float(np.average(places, weights=points["readings"]))
+            peak = Peak(position, 0.0, line.reference_fwhm, 0.0, 0.0, 0.0, 0.0, 1.0, True)
+            matches.append(Match(peak, line.energy_kev))
+    try:
+        return calibrate(matches, zero_channel)
+    except InputError:
+        return None

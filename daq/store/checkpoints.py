@@ -1,0 +1,116 @@
+"""What each detector carries on from, and the names of its series."""
+
+import itertools
+import json
+import operator
+import sqlite3
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pydantic_core import to_json
+
+from daq.acquisition import Cursor
+from daq.acquisition.accumulator import Pause
+from daq.result import Checkpoint, Result
+from daq.store.database import LATEST_S, decoded, insert
+from daq.store.journal import SeriesIds
+from daq.store.spectra import pack, unpack
+
+LIMITS = "energy_kev, reference, reference_fwhm, warn_percent, alarm_percent"
+_limits_of = operator.attrgetter(*LIMITS.split(", "))
+_CURSOR_FIELDS = "time", "real_s", "live_s", "device"
+
+
+class Series:
+    """The `series` table, cached so that a commit writes only what has changed."""
+
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self.ids: dict[tuple[str, str], int] = {}
+        self._limits: dict[tuple[str, str], tuple[Any, ...]] = {}
+        for row in db.execute(f"SELECT id, detector, line, {LIMITS} FROM series"):
+            self.ids[row[1:3]], self._limits[row[1:3]] = int(row[0]), row[3:]
+        self._new_ids = itertools.count(max(self.ids.values(), default=0) + 1)
+
+    def note(self, db: sqlite3.Connection, results: Sequence[Result]) -> None:
+        latest: dict[tuple[str, str], tuple[Any, ...]] = {}
+        for result in results:
+            latest[result.interval.detector, ""] = (None,) * 5
+            for reading in result.readings:
+                latest[result.interval.detector, reading.name] = _limits_of(reading)
+        changed = [key for key, limits in latest.items() if limits != self._limits.get(key)]
+        self.ids |= {key: next(self._new_ids) for key in changed if key not in self.ids}
+        rows = [(self.ids[key], *key, *latest[key]) for key in changed]
+        insert(db, "REPLACE INTO series VALUES {}", rows)
+        self._limits.update(latest)
+
+
+def save(db: sqlite3.Connection, results: Sequence[Result], ids: SeriesIds) -> None:
+    own = [(ids[r.interval.detector, ""], r.interval, r) for r in results if r.interval.detector]
+    insert(
+        db,
+        "INSERT INTO detectors VALUES {} ON CONFLICT (name) DO UPDATE"
+        " SET seq = coalesce(excluded.seq, seq), paused = coalesce(excluded.paused, paused)",
+        [(interval.detector, result.seq, interval.pause) for _, interval, result in own],
+    )
+    insert(
+        db,
+        "INSERT INTO cursors VALUES {} ON CONFLICT (series) DO UPDATE"
+        " SET fields = excluded.fields, counts = excluded.counts",
+        [(series, *_cursor_row(each.cursor)) for series, each, _ in own if each.cursor],
+    )
+    insert(
+        db,
+        "INSERT INTO monitors VALUES {} ON CONFLICT (series) DO UPDATE SET state = excluded.state",
+        [(series, result.monitor) for series, _, result in own if result.monitor],
+    )
+
+
+def detectors(db: sqlite3.Connection) -> list[str]:
+    return [str(name) for (name,) in db.execute("SELECT name FROM detectors ORDER BY name")]
+
+
+def load(db: sqlite3.Connection, detector: str) -> tuple[Checkpoint, bool]:
+    """With whether its `seq` is sound. A spoilt value costs only itself."""
+    rows = db.execute(
+        "SELECT id, seq, paused, CAST(state AS BLOB), fields, counts FROM detectors"
+        " JOIN series ON detector = name AND line = ''"
+        " LEFT JOIN cursors ON cursors.series = id LEFT JOIN monitors ON monitors.series = id"
+        " WHERE name = ?",
+        (detector,),
+    ).fetchall()
+    if not rows:
+        return Checkpoint(), True
+    series, seq, paused, monitor, fields, counts = rows[0]
+    cursor = None
+    if fields is not None:
+        # With no cursor at all, the totals in the device would be summed a second time.
+        cursor = decoded(_cursor, fields, counts) or Cursor(_end(db, series), np.zeros(0, np.int64))
+    pause = Pause(paused) if paused in tuple(Pause) else Pause(bool(paused))
+    sound = seq is None or isinstance(seq, int)
+    return Checkpoint(seq if seq and sound else 0, cursor, pause, monitor), sound
+
+
+def _cursor_row(cursor: Cursor) -> tuple[bytes, bytes | None]:
+    fields = to_json({name: getattr(cursor, name) for name in _CURSOR_FIELDS})
+    return fields, None if cursor.counts is None else pack(cursor.counts)
+
+
+def _cursor(fields: bytes, counts: bytes | None) -> Cursor:
+    values = json.loads(fields)
+    clocks = [None if values[key] is None else float(values[key]) for key in ("real_s", "live_s")]
+    if not abs(values["time"]) < LATEST_S:
+        raise ValueError("an impossible time")
+    totals = None if counts is None else unpack(counts)
+    return Cursor(values["time"], totals, clocks[0], clocks[1], str(values["device"]))
+
+
+def _end(db: sqlite3.Connection, series: int) -> float:
+    """When the stored counts of a detector end."""
+    (end,) = db.execute(
+        "SELECT max(end) FROM (SELECT end FROM spectra WHERE series = ?"
+        " UNION ALL SELECT time FROM journal WHERE instr(members, ?)) WHERE end < ?",
+        (series, f",{series},", LATEST_S),
+    ).fetchone()
+    return float(end or time.time())

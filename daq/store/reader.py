@@ -1,0 +1,220 @@
+"""The reading side of the store, for any thread or process, with or without a running daemon."""
+
+import itertools
+import math
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from daq.acquisition import Gap
+from daq.alarms import Alarm
+from daq.errors import InputError, OperationError
+from daq.messages import Message
+from daq.spectrum import Calibration, Counts, Spectrum, iso_time
+from daq.store import checkpoints, database, journal, outbox
+from daq.store.database import LATEST_S, decoded
+from daq.store.history import Points, at_most, points_in
+from daq.store.spectra import COLUMNS, Sum, by_channel_count
+
+_EVER = math.inf
+
+
+@dataclass(frozen=True, slots=True)
+class StoredLine:
+    """A line as it was at its last reading."""
+
+    name: str
+    energy_kev: float | None
+    reference: float
+    reference_fwhm: float
+    warn_percent: float
+    alarm_percent: float
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Period:
+    """The counts between two POSIX times."""
+
+    start: float
+    end: float
+    spectrum: Spectrum
+
+
+class StoreReader:
+    """Times are POSIX. Data belongs to a span if `since < its end <= until`, so adjacent spans
+    share nothing and miss nothing. Each call sees one moment of the store; without a store, it
+    finds nothing. Calls block, and raise OperationError if the store cannot be read. A spoilt
+    row is left out, and logged."""
+
+    def __init__(self, data_dir: Path) -> None:
+        self.path = data_dir / database.FILE_NAME
+
+    def detectors(self) -> list[str]:
+        with self._reading() as db:
+            return checkpoints.detectors(db)
+
+    def spectrum(
+        self,
+        detector: str,
+        since: float = -_EVER,
+        until: float = _EVER,
+        *,
+        stabilized: bool = False,
+        channels: int | None = None,
+    ) -> Period | None:
+        """The sum. If the channel count changed, `channels` must say which to take."""
+        with self._reading() as db:
+            totals = by_channel_count(_sums(db, detector, since, until))
+        totals = [total for total in totals if channels in (None, total.channels)]
+        if len(totals) > 1:
+            spans = [f"{each.channels} until {iso_time(each.end)}" for each in totals]
+            raise InputError(
+                f"the number of channels of {detector} changed ({', '.join(spans)}): "
+                "choose one, or a shorter period"
+            )
+        return _period(totals[0], detector, stabilized) if totals else None
+
+    def spectra(
+        self,
+        detector: str,
+        since: float,
+        until: float,
+        rows: int = 200,
+        *,
+        stabilized: bool = False,
+    ) -> list[Period]:
+        """The sums over `rows` equal steps, oldest first, without the empty ones. They all have
+        the channel count of the newest."""
+        if not 0 < until - since < math.inf:
+            raise InputError("the period must be finite, and end after it starts")
+        sums: dict[tuple[int, ...], Sum] = {}
+        step_s = (until - since) / max(rows, 1)
+        with self._reading() as db:
+            for part in _sums(db, detector, since, until):
+                part.add_to(sums, min(math.ceil((part.end - since) / step_s), rows))
+        totals = sorted(sums.values(), key=lambda total: total.end)
+        alike = [total for total in totals if total.channels == totals[-1].channels]
+        return [_period(total, detector, stabilized) for total in alike]
+
+    def lines(self, detector: str) -> list[StoredLine]:
+        query = f"SELECT line, {checkpoints.LIMITS} FROM series WHERE detector = ? AND line != ''"
+        with self._reading() as db:
+            return [StoredLine(*row) for row in db.execute(f"{query} ORDER BY id", (detector,))]
+
+    def history(
+        self,
+        detector: str,
+        line: str,
+        since: float = -_EVER,
+        until: float = _EVER,
+        points: int | None = None,
+    ) -> Points:
+        """A line's readings in order, merged into at most `points`. Fields: `history.READING`."""
+        with self._reading() as db:
+            series = _series(db, detector, line) if line else 0
+            return at_most(_points(db, "readings", series, since, until), points)
+
+    def rates(
+        self, detector: str, since: float = -_EVER, until: float = _EVER, points: int | None = None
+    ) -> Points:
+        """Like `history`, with the fields of `history.RATE`. The rate is `counts / live_s`."""
+        with self._reading() as db:
+            return at_most(_points(db, "rates", _series(db, detector), since, until), points)
+
+    def alarms(
+        self,
+        detector: str | None = None,
+        since: float = -_EVER,
+        until: float = _EVER,
+        limit: int | None = None,
+    ) -> list[tuple[str, Alarm]]:
+        """The latest changes of alarms, oldest first, each with its detector. That of the
+        station's own is empty; None asks for all."""
+        whose = "? IS NULL" if detector is None else "detector = ?"
+        with self._reading() as db:
+            rows = db.execute(
+                f"SELECT * FROM alarms WHERE {whose}"
+                " AND time > ? AND time <= ? ORDER BY rowid DESC LIMIT ?",
+                (detector, since, until, -1 if limit is None else limit),
+            ).fetchall()
+        return [
+            (owner, Alarm(kind, line, severity, bool(acknowledged), time, message))
+            for owner, kind, line, severity, acknowledged, time, message in reversed(rows)
+        ]
+
+    def gaps(self, detector: str, since: float = -_EVER, until: float = _EVER) -> list[Gap]:
+        """The gaps that overlap the span."""
+        with self._reading() as db:
+            rows = db.execute(
+                "SELECT start, end, reason FROM gaps"
+                " WHERE detector = ? AND end > ? AND start <= ? AND end < ? ORDER BY end",
+                (detector, since, until, LATEST_S),
+            )
+            return list(itertools.starmap(Gap, rows))
+
+    def results(self, detector: str) -> Iterator[Message]:
+        """The `peaks` messages that are still kept, in order."""
+        with self._reading() as db:
+            for entry in outbox.read(db, outbox.Priority.ROUTINE, after=0):
+                for message in entry.messages:
+                    if message.payload and message.topic == f"detector/{detector}/peaks":
+                        yield message
+
+    @contextmanager
+    def _reading(self) -> Iterator[sqlite3.Connection]:
+        for path, mode in ((self.path.parent, os.X_OK), (self.path, os.R_OK)):
+            if os.access(path, os.F_OK) and not os.access(path, mode):
+                raise OperationError(
+                    f"this user may not read {path}; use sudo, or join the group that owns it"
+                )
+        with database.diagnosing(self.path), closing(database.open_to_read(self.path)) as db:
+            if db.execute("PRAGMA user_version").fetchone()[0] < len(database.MIGRATIONS):
+                raise OperationError(
+                    f"the store {self.path} has an older format: `mca-daq run` upgrades it"
+                )
+            yield db
+
+
+def _series(db: sqlite3.Connection, detector: str, line: str = "") -> int:
+    """0, which no series has, if there is none."""
+    query = "SELECT coalesce(max(id), 0) FROM series WHERE detector = ? AND line = ?"
+    return int(db.execute(query, (detector, line)).fetchone()[0])
+
+
+def _sums(db: sqlite3.Connection, detector: str, since: float, until: float) -> Iterator[Sum]:
+    series = _series(db, detector)
+    query = f"SELECT {COLUMNS} FROM spectra WHERE series = ? AND end > ? AND end <= ?"
+    rows = db.execute(query, (series, since, until))
+    yield from filter(None, (decoded(Sum.from_row, row) for row in rows))
+    for spans, counts in journal.unfolded(db, "spans, counts", series):
+        for owner, part in decoded(journal.sums, spans, counts) or ():
+            if owner == series and since < part.end <= until:
+                yield part
+
+
+def _points(db: sqlite3.Connection, column: str, series: int, since: float, until: float) -> Points:
+    query = "SELECT points FROM history WHERE series = ? AND end > ? AND start <= ? ORDER BY end"
+    filed = [row[0] for row in db.execute(query, (series, since, until))]
+    recent = journal.unfolded_points(db, column, series).tobytes()
+    points = points_in([*filed, recent], journal.POINT_TYPES[column])
+    return points[(points["time"] > since) & (points["time"] <= until)]
+
+
+def _without_negatives(counts: Counts) -> Counts:
+    """Rebinning of a high order overshoots beside empty channels. The next channels repay it."""
+    running = np.minimum(np.maximum.accumulate(np.cumsum(counts)), counts.sum())
+    return np.asarray(np.diff(np.maximum(running, 0), prepend=0), np.int64)
+
+
+def _period(total: Sum, title: str, stabilized: bool) -> Period:
+    counts = _without_negatives(total.counts.sum(axis=0)) if stabilized else total.counts[0]
+    calibration = Calibration(tuple(total.calibration)) if total.calibration else None
+    start = datetime.fromtimestamp(total.start, UTC)
+    spectrum = Spectrum(counts, total.live_s, total.real_s, start, calibration, title)
+    return Period(total.start, total.end, spectrum)
