@@ -10,7 +10,7 @@ run: $(VENV)/.product
 
 # The kernels are compiled once beforehand, rather than by every test process at the same time.
 test: $(VENV)/.tools
-	$(BIN)/python -c "from daq import analysis, monitor; analysis.warm_up(); monitor.warm_up()"
+	$(BIN)/python -c "from daq.station.compiler import warm_up; warm_up()"
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.tools

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import brentq, curve_fit
 
 from bench.rig import Rig
-from daq.monitor import warm_up
+from daq.monitor.monitor import warm_up
 from daq_drivers.sim import Daily
 from daq_drivers.sim.sources import NUCLIDES
 

@@ -4,7 +4,7 @@ from collections import deque
 
 from daq.analysis import find_peaks
 from daq.config.monitor import MonitorConfig
-from daq.monitor import Monitor
+from daq.monitor.monitor import Monitor
 from daq.spectrum import Slice
 from daq_drivers.sim.options import SimOptions
 from daq_drivers.sim.simulator import Simulator

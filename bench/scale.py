@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench.station import detectors, trial, verdict
-from daq import analysis, monitor
+from daq.station.compiler import warm_up
 from daq.store.reader import StoreReader
 
 HPGE = 'preset = "hpge"\nchannels = 16384'
@@ -103,8 +103,7 @@ def main():
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--seconds", type=int, default=30)
     arguments = parser.parse_args()
-    analysis.warm_up()
-    monitor.warm_up()
+    warm_up()
     print("| case | arrived | median | 99th | CPU | a result | memory | first | lines | alarms |")
     results = {}
     for case in arguments.cases or CASES:

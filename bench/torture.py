@@ -21,9 +21,10 @@ from pathlib import Path
 
 import numpy as np
 
-from daq import analysis, monitor, read_spectrum
+from daq import read_spectrum
 from daq.errors import OperationError
 from daq.station import control
+from daq.station.compiler import warm_up
 from daq.store import checkpoints
 from daq.store.database import FILE_NAME, open_to_read
 from daq.store.reader import StoreReader
@@ -243,8 +244,7 @@ def main():
     parser.add_argument("--keep", type=Path, help="a new folder to keep the store and logs in")
     arguments = parser.parse_args()
     # Compiled now, so that the first life is no different from the others.
-    analysis.warm_up()
-    monitor.warm_up()
+    warm_up()
     with tempfile.TemporaryDirectory() as scratch:
         if arguments.keep:
             arguments.keep.mkdir()

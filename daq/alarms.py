@@ -3,11 +3,20 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from daq.spectrum import iso_time
+
 CLEAR, WARNING, ALARM = 0, 1, 2
 SEVERITY_WORDS = "clear", "warning", "alarm"
 
-LINE_KINDS = "gain-drift", "resolution", "line-lost"
-DETECTOR_KINDS = *LINE_KINDS, "rate", "dead-time", "no-counts", "offline"
+DETECTOR_KINDS = (
+    "gain-drift",
+    "resolution",
+    "line-lost",
+    "rate",
+    "dead-time",
+    "no-counts",
+    "offline",
+)
 STATION_KINDS = "disk", "overload", "store-damaged"
 
 
@@ -69,3 +78,8 @@ class AlarmTable:
     def take_changes(self) -> list[Alarm]:
         changes, self._changes = self._changes, []
         return changes
+
+
+def moment(time: float) -> str:
+    """A time as an alarm's message gives it."""
+    return iso_time(time)[:-5] + "Z"

@@ -10,7 +10,7 @@ from typing_extensions import TypedDict
 from daq.alarms import Alarm
 from daq.analysis.peak import Peak
 from daq.driver import DeviceInfo
-from daq.monitor import LineReading
+from daq.monitor.values import LineReading
 from daq.result import Result
 from daq.spectrum import Calibration, iso_time
 

@@ -3,15 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-from numpy.typing import NDArray
-
 from daq.acquisition import Cursor
 from daq.acquisition.accumulator import Command, Interval, Pause
 from daq.alarms import Alarm
 from daq.analysis.peak import Peak
-from daq.monitor import LineReading
-from daq.spectrum import Calibration, Slice
+from daq.monitor.values import LineReading
+from daq.spectrum import Calibration, Doubles, Slice
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -26,7 +23,7 @@ class Result:
     peaks: Sequence[Peak] = ()
     calibration: Calibration | None = None
     readings: Sequence[LineReading] = ()
-    stabilized: NDArray[np.float64] | None = None
+    stabilized: Doubles | None = None
     """The interval's new counts at the reference gain. None: the raw ones stand in."""
     alarms: Sequence[Alarm] = ()
     """Those that changed."""

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 MAX_CHANNELS = 131_072
 
 Counts = NDArray[np.int64]
+Doubles = NDArray[np.float64]
 
 
 @dataclass(frozen=True, slots=True)

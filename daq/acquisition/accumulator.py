@@ -16,6 +16,8 @@ from daq.spectrum import Slice
 _FIRST_RESULT_S = 1.0
 _ROUNDING = 1e-9
 
+MonitorVerb = Literal["acknowledge", "hold", "release", "rebase", "scan", "scan-end", "device"]
+
 
 class Pause(IntEnum):
     """The numbers are stored."""
@@ -30,7 +32,7 @@ class Pause(IntEnum):
 class Command:
     """Something for the monitor to do, after the counts that came before it."""
 
-    verb: Literal["acknowledge", "hold", "release", "rebase", "scan-begin", "scan-end", "device"]
+    verb: MonitorVerb
     time: float
     kind: str | None = None
     line: str | None = None
@@ -166,9 +168,8 @@ class Accumulator:
         """How many have ended since the last poll. The first is cut short, to show life early."""
         if self._origin is None:
             if self._first_at_s is None:
-                self._first_at_s = poll.until_s + 0.9 * min(
-                    self._config.interval_s, _FIRST_RESULT_S
-                )
+                wait_s = 0.9 * min(self._config.interval_s, _FIRST_RESULT_S)
+                self._first_at_s = poll.until_s + wait_s
             if poll.until_s < self._first_at_s:
                 return 0
             self._origin = poll.tick - self.head_start % round(self._polls)

@@ -1,6 +1,7 @@
 """A ring buffer of time slices with a running sum."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,16 +58,8 @@ class Ring:
         if (newest := self._newest) is None:
             return None
         # The times are summed afresh, so that a year of rounding errors cannot build up.
-        return Slice(
-            self._sum.copy(),
-            sum(self._live_s),
-            sum(self._real_s),
-            newest.end,
-            newest.times_estimated,
-            newest.temperature_c,
-            newest.high_voltage_v,
-            newest.calibration,
-        )
+        live_s, real_s = sum(self._live_s), sum(self._real_s)
+        return replace(newest, counts=self._sum.copy(), live_s=live_s, real_s=real_s)
 
     def _empty(self, slot: int) -> None:
         if self._totals[slot]:

@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 
 from daq.analysis.kernels import line, paper
 from daq.analysis.kernels import model as layout
-from daq.analysis.kernels.model import Doubles
 from daq.analysis.kernels.search import search
 from daq.analysis.kernels.special import FWHM_PER_SIGMA, NORMAL_PEAK
 from daq.analysis.peak import FitCurve, LineShape, Peak, QuickFit
 from daq.errors import InputError
-from daq.spectrum import MAX_CHANNELS
+from daq.spectrum import MAX_CHANNELS, Doubles
 
 _PLAIN = LineShape()
 _NO_HINT = np.empty(0)

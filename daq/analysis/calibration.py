@@ -7,12 +7,11 @@ from itertools import combinations, pairwise
 
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
-from numpy.typing import NDArray
 
 from daq.analysis.identification import Match, identify
 from daq.analysis.peak import Peak
 from daq.errors import InputError
-from daq.spectrum import Calibration
+from daq.spectrum import Calibration, Doubles
 
 __all__ = ["Match", "WidthCurve", "calibrate", "calibrate_width", "identify"]
 
@@ -76,9 +75,7 @@ def _error_kev(match: Match, kev_per_channel: float) -> float:
     return max(math.hypot(kev_per_channel * channels, match.energy_kev_err), 1e-6)
 
 
-def _least_squares(
-    design: NDArray[np.float64], values: NDArray[np.float64], errors: NDArray[np.float64]
-) -> tuple[NDArray[np.float64], float]:
+def _least_squares(design: Doubles, values: Doubles, errors: Doubles) -> tuple[Doubles, float]:
     """The coefficients of the design's columns, and chi-square."""
     weighted = design / errors[:, None]
     scale = np.linalg.norm(weighted, axis=0)
@@ -122,9 +119,7 @@ def calibrate_width(peaks: Sequence[Peak]) -> WidthCurve | None:
         design, squares, errors = design[kept], squares[kept], errors[kept]
 
 
-def _width_terms(
-    design: NDArray[np.float64], squares: NDArray[np.float64], errors: NDArray[np.float64]
-) -> NDArray[np.float64]:
+def _width_terms(design: Doubles, squares: Doubles, errors: Doubles) -> Doubles:
     """The fewest terms that fit, none negative. A lone peak's width is put down to statistics."""
     best, best_cost = np.zeros(3), math.inf
     for size in range(1, min(len(squares), 3) + 1):

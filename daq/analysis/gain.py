@@ -22,7 +22,6 @@ from daq.analysis.landmarks import (
     SLOPE,
     VARIANCE,
     WIDTH,
-    Doubles,
     counts_below,
     find_landmarks,
     gross,
@@ -32,6 +31,7 @@ from daq.analysis.landmarks import (
 )
 from daq.analysis.peak import Peak
 from daq.analysis.rebin import Warp
+from daq.spectrum import Doubles
 
 _ITERATIONS = 6
 _SETTLED_FWHM = 0.02

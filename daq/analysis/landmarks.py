@@ -9,12 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
-from numpy.typing import NDArray
 
 from daq.analysis.jit import inner, kernel
 from daq.analysis.peak import Peak
-
-Doubles = NDArray[np.float64]
+from daq.spectrum import Doubles
 
 # The columns of a table of landmarks, which has the most significant first.
 CENTRE, WIDTH, HEIGHT, VARIANCE, GROSS, SKEW, ODD, EVEN, SLOPE, FLOOR = range(10)

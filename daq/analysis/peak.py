@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
+from daq.spectrum import Doubles
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,8 +58,8 @@ class FitCurve:
     """One fitted stretch of a spectrum. `model` and `background` start at channel `first`."""
 
     first: int
-    model: NDArray[np.float64]
-    background: NDArray[np.float64]
+    model: Doubles
+    background: Doubles
     peaks: tuple[Peak, ...]
 
 

@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from daq.analysis.jit import kernel
-
-Doubles = NDArray[np.float64]
+from daq.spectrum import Doubles
 
 _REACH = 3
 """The interpolating polynomial runs through this many edges on either side."""

@@ -3,21 +3,15 @@
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from dataclasses import dataclass
 
 from daq.config import Config
-from daq.mqtt import Link
 from daq.mqtt.home_assistant import Discovery
+from daq.mqtt.link import Link
 from daq.station.station import Station
 
 _FIRST_CONNECTION_S = 1.0
 
-
-@dataclass(frozen=True, slots=True)
-class Output:
-    settings: Callable[[Config], object]
-    """What it depends on. None: it is off."""
-    serve: Callable[[Station, Config], AbstractAsyncContextManager[object]]
+Output = Callable[[Station, Config], AbstractAsyncContextManager[object]]
 
 
 def _embedded_broker(_: Station, config: Config) -> AbstractAsyncContextManager[object]:
@@ -54,12 +48,13 @@ def _webhook(station: Station, config: Config) -> AbstractAsyncContextManager[ob
     return Webhook(station, config.webhook).running()
 
 
-OUTPUTS = (
-    Output(lambda c: c.mqtt.broker_port if c.mqtt.embedded else None, _embedded_broker),
-    Output(lambda c: (c.mqtt, c.mqtt.password(), c.home_assistant), _link),
-    Output(lambda c: c.web and (c.web, c.web.token()), _web),
-    Output(lambda c: c.webhook and (c.webhook, c.webhook.target()), _webhook),
-)
+# In order of starting, each with the settings that it depends on. None: it is off.
+OUTPUTS: dict[Output, Callable[[Config], object]] = {
+    _embedded_broker: lambda c: c.mqtt.broker_port if c.mqtt.embedded else None,
+    _link: lambda c: (c.mqtt, c.mqtt.password(), c.home_assistant),
+    _web: lambda c: c.web and (c.web, c.web.token()),
+    _webhook: lambda c: c.webhook and (c.webhook, c.webhook.target()),
+}
 
 
 def on_free_ports(config: Config) -> Config:

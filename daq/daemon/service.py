@@ -33,7 +33,7 @@ class Daemon:
         async with contextlib.AsyncExitStack() as stack:
             station = self.station = Station(config)
             stack.push_async_callback(station.close)
-            stack.push_async_callback(self._stop_outputs, None)
+            stack.push_async_callback(self._switch_outputs, None)
             await self._switch_outputs(config)
             await stack.enter_async_context(
                 control.serve(config.station.data_dir, station.commands.respond)
@@ -66,21 +66,17 @@ class Daemon:
                 log.exception("the reload failed")
                 raise OperationError(repr(error)) from error
 
-    async def _switch_outputs(self, config: Config) -> None:
-        await self._stop_outputs(config)
-        for output in OUTPUTS:
-            if output not in self._outputs and (settings := output.settings(config)) is not None:
-                stack = contextlib.AsyncExitStack()
-                await stack.enter_async_context(output.serve(self.station, config))
-                self._outputs[output] = settings, stack
-
-    async def _stop_outputs(self, config: Config | None) -> None:
-        """Those that `config` would change, or all."""
+    async def _switch_outputs(self, config: Config | None) -> None:
+        """Stop those that `config` changes, or with None all, and start what it lacks."""
+        wanted = {output: config and settings(config) for output, settings in OUTPUTS.items()}
         for output in reversed(OUTPUTS):
-            if output in self._outputs and (
-                config is None or output.settings(config) != self._outputs[output][0]
-            ):
+            if output in self._outputs and wanted[output] != self._outputs[output][0]:
                 await self._outputs.pop(output)[1].aclose()
+        for output, settings in wanted.items():
+            if config and settings is not None and output not in self._outputs:
+                stack = contextlib.AsyncExitStack()
+                await stack.enter_async_context(output(self.station, config))
+                self._outputs[output] = settings, stack
 
 
 @contextlib.asynccontextmanager

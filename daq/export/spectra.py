@@ -3,14 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from daq.analysis.calibration import Match, calibrate
 from daq.analysis.peak import Peak
 from daq.config import DetectorConfig
 from daq.errors import InputError
 from daq.export.selection import Selection
-from daq.spectrum import Calibration, Spectrum, iso_time
+from daq.spectrum import Calibration, Doubles, Spectrum, iso_time
 from daq.store.history import Points
 from daq.store.reader import StoredLine
 
@@ -61,7 +60,7 @@ def summed(
     return spectrum, "\n".join(remarks)
 
 
-def _references(points: Points, zero_channel: float) -> NDArray[np.float64]:
+def _references(points: Points, zero_channel: float) -> Doubles:
     """The position from which each point's drift was measured."""
     gains = 1 + points["drift_percent"].astype(np.float64) / 100
     return np.asarray(zero_channel + (points["position"] - zero_channel) / gains, np.float64)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from daq.errors import InputError
 from daq.files import fields, limits
 from daq.files.cells import Row, is_number, plain_numbers
-from daq.spectrum import Calibration, Spectrum
+from daq.spectrum import Calibration, Doubles, Spectrum
 
 Role = Literal["counts", "channel", "energy", "rate", "other", "unknown"]
 
@@ -37,7 +37,7 @@ class _Column:
     name: str
     role: Role
     words: list[str]
-    values: NDArray[np.float64]
+    values: Doubles
 
 
 def _has_word(name: str, pattern: str) -> bool:
@@ -141,20 +141,20 @@ def _column(number: int, header: list[str], body: list[Row]) -> _Column:
     )
 
 
-def _is_axis(values: NDArray[np.float64]) -> bool:
+def _is_axis(values: Doubles) -> bool:
     """Whether the values only rise or only fall, or number the rows in some order."""
     steps = np.diff(values)
     monotonic = bool(np.all(steps >= 0) or np.all(steps <= 0))
     return (monotonic and int(np.count_nonzero(steps)) > len(steps) / 5) or _numbers_rows(values)
 
 
-def _is_ramp(values: NDArray[np.float64]) -> bool:
+def _is_ramp(values: Doubles) -> bool:
     """Whether the values lie on a line or a gentle curve, as an axis does and counts never do."""
     steps = np.abs(np.diff(values))
     return len(steps) > 8 and _is_axis(values) and steps.max() <= 2 * steps.mean() + 1
 
 
-def _numbers_rows(values: NDArray[np.float64]) -> bool:
+def _numbers_rows(values: Doubles) -> bool:
     return len(values) > 1 and bool(np.mean(np.diff(np.sort(values)) == 1) > 0.9)
 
 
@@ -244,7 +244,7 @@ def _calibration(axes: list[_Column], order: NDArray[np.intp]) -> Calibration | 
     return fields.stored_calibration(terms, len(energies), 0, fields.KEV_PER_UNIT[unit or "kev"])
 
 
-def _sample(body: list[Row], columns: list[int]) -> NDArray[np.float64]:
+def _sample(body: list[Row], columns: list[int]) -> Doubles:
     rows = body[:: max(len(body) // 200, 1)]
     picked = columns[:: max(len(columns) // 200, 1)]
     cells = [[fields.number(row.cells[column]) or 0.0 for column in picked] for row in rows]

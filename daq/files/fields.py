@@ -9,11 +9,10 @@ from decimal import Decimal, InvalidOperation
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from numpy.typing import NDArray
 
 from daq.errors import InputError
 from daq.files.limits import check_channels
-from daq.spectrum import Calibration, Counts, Spectrum
+from daq.spectrum import Calibration, Counts, Doubles, Spectrum
 
 MAX_COUNT = 2**63 - 1
 KEV_PER_UNIT = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
@@ -74,7 +73,7 @@ def _whole(word: str) -> int:
     return round(value)
 
 
-def round_counts(values: NDArray[np.float64]) -> Counts:
+def round_counts(values: Doubles) -> Counts:
     """Whole counts with the same running sum, for formats that allow rebinned contents."""
     check_channels(len(values))
     if not (np.isfinite(values).all() and values.min() >= 0 and values.max() < MAX_COUNT):
@@ -147,8 +146,8 @@ def stored_calibration(
 
 
 def fitted_calibration(
-    channels: Sequence[float] | NDArray[np.float64],
-    energies_kev: Sequence[float] | NDArray[np.float64],
+    channels: Sequence[float] | Doubles,
+    energies_kev: Sequence[float] | Doubles,
     degree: int,
 ) -> list[float]:
     """The least-squares coefficients through a file's points; none if they are too few."""

@@ -3,11 +3,10 @@
 import math
 from dataclasses import dataclass, field
 
-from daq.alarms import ALARM, CLEAR, WARNING
+from daq.alarms import ALARM, CLEAR, SEVERITY_WORDS, WARNING, moment
 from daq.config.monitor import AlarmsConfig
 from daq.monitor.sequential import Levels
 from daq.monitor.tally import Tally
-from daq.monitor.words import level, moment
 from daq.spectrum import dead_share
 
 _SILENCE_LOG_ODDS = 30.0
@@ -125,8 +124,8 @@ class Health:
             return f"the dead time is back within its limits, at {self.dead_percent:.1f} %"
         limit = limits.dead_alarm_percent if severity == ALARM else limits.dead_warn_percent
         return (
-            f"the dead time is {self.dead_percent:.1f} % ({level(severity)} limit {limit:g} %), "
-            f"since {moment(self.dead.since)}"
+            f"the dead time is {self.dead_percent:.1f} % ({SEVERITY_WORDS[severity]} limit "
+            f"{limit:g} %), since {moment(self.dead.since)}"
         )
 
     def rate_message(self, limits: AlarmsConfig) -> str:
@@ -139,6 +138,6 @@ class Health:
         else:
             return f"the rate is back within its limits, at {self.rate_cps:.4g} counts/s"
         return (
-            f"the rate is {self.rate_cps:.5g} counts/s, {word} the {level(side.severity)} limit "
-            f"of {cps[side.severity - 1]:g}, since {moment(side.since)}"
+            f"the rate is {self.rate_cps:.5g} counts/s, {word} the {SEVERITY_WORDS[side.severity]} "
+            f"limit of {cps[side.severity - 1]:g}, since {moment(side.since)}"
         )

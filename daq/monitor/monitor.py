@@ -5,10 +5,18 @@ import math
 
 import numpy as np
 
-from daq.alarms import ALARM, CLEAR, DETECTOR_KINDS, WARNING, Alarm, AlarmTable
+from daq.alarms import (
+    ALARM,
+    CLEAR,
+    DETECTOR_KINDS,
+    WARNING,
+    Alarm,
+    AlarmTable,
+    moment,
+)
 from daq.analysis import Peak, find_peaks
 from daq.analysis.nuclides import source_name
-from daq.analysis.rebin import Doubles, Warp, rebin
+from daq.analysis.rebin import Warp, rebin
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
 from daq.monitor import finding, state, wording
@@ -19,8 +27,7 @@ from daq.monitor.roster import Roster
 from daq.monitor.tally import Tally
 from daq.monitor.tracker import GainState, GainTracker
 from daq.monitor.values import Assessment, LineReading
-from daq.monitor.words import moment
-from daq.spectrum import Slice
+from daq.spectrum import Doubles, Slice
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from pydantic_core import to_json
 from daq.alarms import Alarm
 from daq.monitor.energy import EnergyState
 from daq.monitor.health import Health
-from daq.monitor.packing import pack
+from daq.monitor.tally import pack
 from daq.monitor.track import Track
 from daq.monitor.tracker import GainState
 

@@ -1,5 +1,7 @@
 """Counts that are being gathered."""
 
+import base64
+import zlib
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -7,9 +9,21 @@ import numpy as np
 from pydantic import PlainValidator
 
 from daq.analysis.jit import kernel
-from daq.analysis.rebin import Doubles, Warp, rebin
-from daq.monitor.packing import unpack
-from daq.spectrum import Counts, Slice
+from daq.analysis.rebin import Warp, rebin
+from daq.spectrum import Counts, Doubles, Slice
+
+
+def pack(counts: Doubles) -> str:
+    """For the saved state: base64 of zlib of little-endian 32-bit floats."""
+    return base64.b64encode(zlib.compress(counts.astype("<f4").tobytes(), 1)).decode()
+
+
+def unpack(text: object) -> Doubles:
+    try:
+        packed = zlib.decompress(base64.b64decode(str(text)))
+    except zlib.error as error:
+        raise ValueError(f"a damaged spectrum: {error}") from None
+    return np.frombuffer(packed, "<f4").astype(np.float64)
 
 
 @kernel

@@ -8,8 +8,9 @@ import numpy as np
 from daq.analysis import Peak, find_peaks
 from daq.analysis.gain import GainFit, Presence, Reference
 from daq.analysis.landmarks import running_sum
-from daq.analysis.rebin import Doubles, Warp
+from daq.analysis.rebin import Warp
 from daq.monitor.tally import Tally
+from daq.spectrum import Doubles
 
 LOWEST_GAIN, HIGHEST_GAIN = 0.67, 1.36
 """How far a jump is looked for, from the present gain and from that of the reference."""

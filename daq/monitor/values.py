@@ -2,12 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
 from daq.alarms import Alarm
 from daq.analysis.peak import Peak
-from daq.spectrum import Calibration
+from daq.spectrum import Calibration, Doubles
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +35,7 @@ class Assessment:
     """The alarms that changed."""
     calibration: Calibration | None
     """The energy scale of the window, at the measured gain."""
-    stabilized: NDArray[np.float64] | None
+    stabilized: Doubles | None
     """The stretch rebinned to the reference gain, or None while there is no reference."""
     gain: float | None
     """What was at channel x is now at `zero_channel + gain * (x - zero_channel) + offset`."""

@@ -1,10 +1,16 @@
 """What an alarm about a line says to the person on call."""
 
-from daq.alarms import ALARM
+from daq.alarms import ALARM, SEVERITY_WORDS, moment
 from daq.monitor.line import Line
-from daq.monitor.words import duration, level, moment
 
 _UNITS_S = {"min": 60, "h": 3600, "day": 86400}
+
+
+def duration(seconds: float) -> str:
+    for unit, unit_s in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * unit_s:
+            return f"{seconds / unit_s:.3g} {unit}"
+    return f"{seconds:.3g} s"
 
 
 def _title(line: Line) -> str:
@@ -21,7 +27,7 @@ def drift(line: Line, severity: int, time: float) -> str:
     limit = line.alarm_percent if severity == ALARM else line.warn_percent
     text = (
         f"{_title(line)} has drifted {how_far}, from channel {track.position.value:.2f} to "
-        f"{track.last.position:.2f} ({level(severity)} limit {limit:.3g} %), "
+        f"{track.last.position:.2f} ({SEVERITY_WORDS[severity]} limit {limit:.3g} %), "
         f"since {moment(line.drift.since)}"
     )
     if (elapsed_s := time - track.calm_time) <= 0:
@@ -40,8 +46,8 @@ def resolution(line: Line, severity: int, limit_percent: float) -> str:
         return f"the width of {_title(line)} is back within its limits, at {growth:+.0f} %"
     return (
         f"the FWHM of {_title(line)} is {growth:+.0f} % off its reference of "
-        f"{line.reference_fwhm:.2f} channels ({level(severity)} limit {limit_percent:g} %), "
-        f"since {moment(line.track.wider.since)}"
+        f"{line.reference_fwhm:.2f} channels ({SEVERITY_WORDS[severity]} limit "
+        f"{limit_percent:g} %), since {moment(line.track.wider.since)}"
     )
 
 

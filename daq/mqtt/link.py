@@ -37,15 +37,12 @@ class Link:
         self._station, self._outbox, self._extensions = station, outbox, extensions
         self._config, self._name = config.mqtt, config.station.name
         self._password, self._tls = config.mqtt.password(), config.mqtt.tls_context()
+        self._address = f"{config.mqtt.host}:{config.mqtt.broker_port}"
         self._prefix = f"mca/{self._name}/"
         self._session: Session | None = None
         self._requests: set[asyncio.Task[None]] = set()
         self._problem: str | None = None
         self._tried = asyncio.Event()
-
-    @property
-    def address(self) -> str:
-        return f"{self._config.host}:{self._config.broker_port}"
 
     async def __aenter__(self) -> "Link":
         self._task = asyncio.create_task(self._run(), name="mqtt")
@@ -96,7 +93,7 @@ class Link:
             for extension in self._extensions:
                 group.create_task(extension(session))
 
-            log.info("connected to the broker at %s", self.address)
+            log.info("connected to the broker at %s", self._address)
             self._session, self._problem = session, None
             self._tried.set()
             try:
@@ -133,7 +130,7 @@ class Link:
         if self._problem is None or (problem != self._problem and _needs_a_person(problem)):
             log.warning(
                 "no connection to the broker at %s: %s. Results are kept, and sent when it is back",
-                self.address,
+                self._address,
                 problem,
             )
         self._problem = problem

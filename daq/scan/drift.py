@@ -11,13 +11,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from daq.config.scan import ScanConfig
 from daq.scan.sequence import reference_point
 from daq.scan.visit import Visit
+from daq.spectrum import Doubles
 
-Floats = NDArray[np.float64]
+Floats = Doubles
 
 _JUMP_SIGMAS = 3.0
 _MOST_LEVERAGE = 1.6  # unevenly spaced visits would let a cubic magnify their noise

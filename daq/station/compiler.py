@@ -11,7 +11,8 @@ from concurrent.futures import Future
 
 from numba.core import event
 
-from daq import analysis, monitor
+from daq import analysis
+from daq.monitor import monitor
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,7 @@ async def load_kernels() -> bool:
 
     def load() -> None:
         with event.install_listener("numba:compile", _NoCompiling()):
-            _warm_up()
+            warm_up()
 
     try:
         await _in_a_thread(load)
@@ -60,18 +61,18 @@ async def compile_kernels() -> None:
     # It compiles what the child could not cache. On a full disk Numba raises after each kernel.
     for _ in range(_MOST_KERNELS):
         with contextlib.suppress(OSError):
-            await _in_a_thread(_warm_up)
+            await _in_a_thread(warm_up)
             return
-    await _in_a_thread(_warm_up)
+    await _in_a_thread(warm_up)
 
 
 def fill_the_cache() -> None:
     """The child's work. Its input ends if the daemon is killed, and so does the child."""
     threading.Thread(target=lambda: (os.read(0, 1), os._exit(1)), daemon=True).start()
-    _warm_up()
+    warm_up()
 
 
-def _warm_up() -> None:
+def warm_up() -> None:
     analysis.warm_up()
     monitor.warm_up()
 

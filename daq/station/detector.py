@@ -149,7 +149,7 @@ class Detector:
         """Holds the alarms, until the device has handed over the last counts of the scan."""
         self._scan_ended_s = None
         try:
-            await self.tell(Command("scan-begin", time.time()))
+            await self.tell(Command("scan", time.time()))
             yield
         finally:
             self._scan_ended_s = asyncio.get_running_loop().time()

@@ -11,7 +11,7 @@ from daq.alarms import Alarm
 from daq.analysis import Peak, find_peaks
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
-from daq.monitor import Monitor
+from daq.monitor.monitor import Monitor
 from daq.result import Result
 from daq.spectrum import Counts, Slice
 
@@ -101,8 +101,8 @@ class Pipeline:
                 return monitor.release(now)
             case "rebase":
                 return monitor.rebase(now, command.line)
-            case "scan-begin" | "scan-end":
-                return monitor.set_scanning(now, command.verb == "scan-begin")
+            case "scan" | "scan-end":
+                return monitor.set_scanning(now, command.verb == "scan")
             case "device":
                 return monitor.device_state(now, command.problem)
 

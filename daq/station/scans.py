@@ -112,9 +112,7 @@ class Scans:
         announce = self._worker.outbox.announce
         console = Console(name, config, lambda now: announce(scan_message(name, "progress", now)))
         batch = Batch(folder, config, order)
-        task = asyncio.create_task(
-            self._run(order, self.config, console, batch), name=f"scan {name}"
-        )
+        task = asyncio.create_task(self._run(order, console, batch), name=f"scan {name}")
         task.add_done_callback(lambda task: self._ended(console, task))
         self._runs[name] = _Run(console, batch, task)
         return {"run": console.progress["run"]}
@@ -130,8 +128,7 @@ class Scans:
         return {}
 
     async def _status(self, request: Status) -> dict[str, Any]:
-        self.config.scan_folder(request.scan)  # which refuses an unknown name
-        run = self._runs.get(request.scan)
+        run = self._latest(request.scan)
         rows = run.batch.rows if run else []
         first = max(len(rows) - _MOST_ROWS, 0) if request.after is None else request.after
         return {
@@ -140,9 +137,9 @@ class Scans:
             "batch": run.batch.folder.name if run and run.batch.folder else None,
         }
 
-    async def _run(self, order: Start, station: Config, console: Console, batch: Batch) -> None:
-        name, config = order.scan, station.scans[order.scan]
-        detector = self._detectors[config.detector]
+    async def _run(self, order: Start, console: Console, batch: Batch) -> None:
+        name, config = order.scan, self.config.scans[order.scan]
+        detector, post = self._detectors[config.detector], self._worker.post
         await self._worker.prepared.wait()
         line = config.measured_line(detector.config.lines)
         bench = Bench(
@@ -160,12 +157,10 @@ class Scans:
             stage=config.make_stage(bench),
             feed=Feed(config.detector, patience_s, lambda: detector.snapshot.status["reason"]),
             hint=await self._hint(detector, line),
-            folder=station.scan_folder(name),
+            folder=self.config.scan_folder(name),
             setup=lambda: self._setup(name, detector, line),
             console=console,
-            filed=lambda result: self._worker.post(
-                Priority.URGENT, scan_message(name, "result", result)
-            ),
+            filed=lambda result: post(Priority.URGENT, scan_message(name, "result", result)),
         )
         async with detector.scanning():
             with detector.tap(site.feed.put):
@@ -196,10 +191,8 @@ class Scans:
         config = detector.config.lines[line]
         if channel := config.channel or config.reference_channel:
             return channel
-        window = detector.accumulator.window()
-        if window and (
-            peak := await self._worker.call(detector.pipeline.locate, line, window.counts)
-        ):
+        window, locate = detector.accumulator.window(), detector.pipeline.locate
+        if window and (peak := await self._worker.call(locate, line, window.counts)):
             return peak.position
         raise OperationError(
             f"the line {line} has not been found yet; give it a channel in "
@@ -222,9 +215,11 @@ class Scans:
         runs = self._runs.items()
         return {name: run.console.progress["detector"] for name, run in runs if not run.task.done()}
 
-    def _running(self, name: str) -> _Run:
+    def _latest(self, name: str) -> _Run | None:
         self.config.scan_folder(name)  # which refuses an unknown name
-        run = self._runs.get(name)
-        if run is None or run.console.progress["state"] not in RUNNING:
+        return self._runs.get(name)
+
+    def _running(self, name: str) -> _Run:
+        if (run := self._latest(name)) is None or run.console.progress["state"] not in RUNNING:
             raise InputError(f"the scan {name} is not running")
         return run

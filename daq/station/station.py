@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Callable, Container, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Container, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
@@ -33,12 +33,14 @@ class Station:
         """Raises, with nothing started, if a driver or the data directory cannot be used."""
         self.config = config
         self.dashboard_url: str | None = None
-        self.detectors: dict[str, Detector] = {}
+        self._checkpoints: dict[str, Checkpoint] = {}
+        """Of detectors that do not run. On a full disk they are newer than the store's."""
         drivers = config.make_drivers(config.detectors)
         self._store = StoreWriter(config.station.data_dir, config.store)
         self._worker = Worker(self._store, self._hear)
         self.outbox = self._worker.outbox
-        self.detectors |= self._from_the_store(config, drivers)
+        self._look_up(drivers)
+        self.detectors = self._build(config, drivers)
         self._supervisor = Supervisor(self._store, self._worker, self.detectors)
         self.disown = self._supervisor.disown
         self._scans = Scans(config, self.detectors, self._worker, self.exchange)
@@ -87,21 +89,17 @@ class Station:
         drivers = config.make_drivers(name for name in new if new[name] != old.get(name))
         self.commands.ready.clear()
         try:
-            coming = await self._worker.call(self._from_the_store, config, drivers)
+            await self._worker.call(self._look_up, new.keys() - old.keys())
             yield
             leaving = [name for name in old if old[name] != new.get(name)]
-            stopped = await asyncio.gather(
-                *(self.detectors[n].stop("reconfigured") for n in leaving)
-            )
-            for name, checkpoint in zip(leaving, stopped, strict=True):
-                if name in coming:
-                    coming[name] = self._detector(config, name, drivers[name], checkpoint)
-            everyone = self.detectors | coming
+            stops = [self.detectors[name].stop("reconfigured") for name in leaving]
+            self._checkpoints.update(zip(leaving, await asyncio.gather(*stops), strict=True))
+            everyone = self.detectors | await self._worker.call(self._build, config, drivers)
             self.detectors.clear()
             self.detectors |= {name: everyone[name] for name in new}
             self.config = self._scans.config = config
             self._store.config = config.store
-            self._start_polling(coming)
+            self._start_polling(drivers)
         finally:
             self.commands.ready.set()
         await self._supervisor.clear_stale_topics(leaving)
@@ -120,19 +118,18 @@ class Station:
         await asyncio.gather(*self._tasks, return_exceptions=True)
         await self._worker.close()
 
-    def _from_the_store(
-        self, config: Config, drivers: dict[str, Driver[Any]]
-    ) -> dict[str, Detector]:
+    def _look_up(self, names: Iterable[str]) -> None:
+        for name in names:
+            self._checkpoints[name] = self._checkpoints.get(name) or self._store.checkpoint(name)
+
+    def _build(self, config: Config, drivers: dict[str, Driver[Any]]) -> dict[str, Detector]:
+        hooks = self._worker.attend, self.outbox.announce
         return {
-            name: self._detector(config, name, driver, self._store.checkpoint(name))
+            name: Detector(
+                name, config.detectors[name], driver, self._checkpoints.pop(name), *hooks
+            )
             for name, driver in drivers.items()
         }
-
-    def _detector(
-        self, config: Config, name: str, driver: Driver[Any], checkpoint: Checkpoint
-    ) -> Detector:
-        table = config.detectors[name]
-        return Detector(name, table, driver, checkpoint, self._worker.attend, self.outbox.announce)
 
     def _start_polling(self, names: Container[str]) -> None:
         for index, (name, detector) in enumerate(self.detectors.items()):
@@ -178,11 +175,8 @@ class Station:
             if detector.status["reason"] != CONNECTING:
                 self.outbox.announce(messages.detector_state(name, detector.status))
         self.outbox.repeat_alarms(messages.alarm_message(*each) for each in snapshot.alarms())
-        self._broker, self._connections, self.outbox.draining = (
-            exchange,
-            self._connections + 1,
-            True,
-        )
+        self._broker, self.outbox.draining = exchange, True
+        self._connections += 1
         try:
             yield
         finally:

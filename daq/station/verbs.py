@@ -3,10 +3,11 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
 
 from pydantic import Field
 
-from daq.acquisition.accumulator import Command
+from daq.acquisition.accumulator import Command, MonitorVerb
 from daq.alarms import STATION_KINDS
 from daq.config.names import Name
 from daq.driver import Options
@@ -60,18 +61,20 @@ class Verbs:
         self._supervisor, self._snapshot = supervisor, snapshot
 
     def table(self) -> dict[str, Verb]:
+        pause, resume = (partial(Detector.set_paused, paused=on) for on in (True, False))
+        each, tell, clear = self._each, self._tell, Detector.clear
         return {
             "status": Verb(One, self._status, "The station, and every detector or one."),
             "spectrum": Verb(One, self._spectrum, "The spectrum in the ring buffer."),
-            "pause": Verb(Some, self._pause, "Leave counts out from now on, as a gap."),
-            "resume": Verb(Some, self._resume, "End a pause."),
-            "clear": Verb(Some, self._clear, "Empty the ring buffer. Stored sums are kept."),
+            "pause": Verb(Some, partial(each, pause), "Leave counts out from now on, as a gap."),
+            "resume": Verb(Some, partial(each, resume), "End a pause."),
+            "clear": Verb(Some, partial(each, clear), "Empty the ring buffer, not the sums."),
             "count": Verb(Preset, self._count, "Count to a preset and save the spectrum."),
             "cancel": Verb(One, self._cancel, "End a count early, saving what it has."),
             "acknowledge": Verb(Acknowledge, self._acknowledge, "Mark alarms as seen."),
-            "hold": Verb(Hold, self._hold, "Raise no alarms, for maintenance."),
-            "release": Verb(Some, self._release, "End a hold."),
-            "rebase": Verb(Rebase, self._rebase, "Measure the references anew."),
+            "hold": Verb(Hold, partial(tell, "hold"), "Raise no alarms, for maintenance."),
+            "release": Verb(Some, partial(tell, "release"), "End a hold."),
+            "rebase": Verb(Rebase, partial(tell, "rebase"), "Measure the references anew."),
         }
 
     async def _status(self, request: One) -> Data:
@@ -92,15 +95,6 @@ class Verbs:
             "counts": window.counts.tolist(),
         }
 
-    async def _pause(self, request: Some) -> Data:
-        return await self._each(request, lambda detector: detector.set_paused(True))
-
-    async def _resume(self, request: Some) -> Data:
-        return await self._each(request, lambda detector: detector.set_paused(False))
-
-    async def _clear(self, request: Some) -> Data:
-        return await self._each(request, Detector.clear)
-
     async def _count(self, preset: Preset) -> Data:
         data_dir = self._snapshot().config.station.data_dir
         return await count_to(preset, self._one(preset.detector), self._worker, data_dir)
@@ -117,26 +111,14 @@ class Verbs:
             self._supervisor.acknowledge(kind)
         if kind in STATION_KINDS:
             return {"detectors": []}
-        return await self._tell(request, Command("acknowledge", time.time(), kind, line))
+        return await self._tell("acknowledge", request)
 
-    async def _hold(self, request: Hold) -> Data:
-        command = Command("hold", time.time(), duration_s=request.duration_s)
-        return await self._tell(request, command)
-
-    async def _release(self, request: Some) -> Data:
-        return await self._tell(request, Command("release", time.time()))
-
-    async def _rebase(self, request: Rebase) -> Data:
-        return await self._tell(request, Command("rebase", time.time(), line=request.line))
-
-    async def _tell(self, request: Some, command: Command) -> Data:
-        return await self._each(request, lambda detector: detector.tell(command), command.line)
+    async def _tell(self, verb: MonitorVerb, request: Some) -> Data:
+        command = Command(verb, time.time(), **request.model_dump(exclude={"detector"}))
+        return await self._each(lambda detector: detector.tell(command), request, command.line)
 
     async def _each(
-        self,
-        request: Some,
-        act: Callable[[Detector], Awaitable[str | None]],
-        line: str | None = None,
+        self, act: Callable[[Detector], Awaitable[object]], request: Some, line: str | None = None
     ) -> Data:
         if request.detector == "*":
             chosen = [d for d in self._detectors.values() if line in (None, *d.snapshot.lines)]

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from daq import messages
 from daq.alarms import Alarm
 from daq.config import Config, DetectorConfig
-from daq.monitor import LineReading
+from daq.monitor.values import LineReading
 from daq.result import Result
 from daq.scan.progress import Progress
 from daq.spectrum import Slice, iso_time

@@ -89,6 +89,7 @@ LATEST_S = 1e11
 
 _CHECKED_UP_TO_BYTES = 64 << 20
 _MAX_PARAMETERS = 30_000
+_COLUMNS = "SELECT t.name, c.name, c.type, c.pk FROM sqlite_master t, pragma_table_info(t.name) c"
 _ALTERED = re.compile("no such (table|column|index)|has no column|values were supplied|ON CONFLICT")
 
 
@@ -171,6 +172,9 @@ def open_unlocked(path: Path) -> sqlite3.Connection:
 
 def check(db: sqlite3.Connection, path: Path) -> None:
     """Reading a large store through would delay the start: its damage is found in use."""
+    with contextlib.closing(_empty(db.execute("PRAGMA user_version").fetchone()[0])) as sound:
+        if not {*sound.execute(_COLUMNS)} <= {*db.execute(_COLUMNS)}:
+            raise DamageError(f"the store {path} is damaged: its tables have been altered")
     if path.exists() and path.stat().st_size <= _CHECKED_UP_TO_BYTES:
         (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
         if verdict != "ok":
@@ -288,6 +292,10 @@ def _open(path: Path, options: str, first: str) -> sqlite3.Connection:
             if version(db, path):
                 failure.pop_all()
                 return db
+    return _empty(len(MIGRATIONS))
+
+
+def _empty(format: int) -> sqlite3.Connection:
     db = _connect("file::memory:")
-    db.executescript(f"{';'.join(MIGRATIONS)}; PRAGMA user_version = {len(MIGRATIONS)}")
+    db.executescript(f"{';'.join(MIGRATIONS[:format])}; PRAGMA user_version = {format}")
     return db

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from daq.monitor import LineReading
-from daq.spectrum import Slice, dead_share
+from daq.monitor.values import LineReading
+from daq.spectrum import Doubles, Slice, dead_share
 from daq.store.database import LATEST_S, decoded
 
 Points = NDArray[np.void]
@@ -71,7 +71,7 @@ def rate_point(part: Slice, counts: int) -> tuple[Any, ...]:
     return part.end, 1, counts, part.live_s, part.real_s, *readings
 
 
-def rate_and_dead_time(rates: Points) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def rate_and_dead_time(rates: Points) -> tuple[Doubles, Doubles]:
     """In counts a second and in per cent; not finite where no time has passed."""
     dead = np.vectorize(dead_share, otypes=[float])(rates["live_s"], rates["real_s"])
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -223,10 +223,6 @@ def retained(db: sqlite3.Connection) -> set[str]:
     return {str(topic) for (topic,) in db.execute("SELECT topic FROM topics")}
 
 
-def last_id(db: sqlite3.Connection, priority: Priority) -> int:
-    return db.execute(f"SELECT max(id) FROM {TABLES[priority]}").fetchone()[0] or 0
-
-
 def read(db: sqlite3.Connection, priority: Priority, after: int) -> Iterator[Entry]:
     query = f"SELECT id, parcels FROM {TABLES[priority]} WHERE id > ? ORDER BY id"
     for last, packed in db.execute(query, (after,)):

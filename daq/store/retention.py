@@ -37,8 +37,8 @@ _INSERT_GAP = (
     " FROM series WHERE id = ?"
 )
 # As numbers, whatever a spoilt row holds.
-_TIME = f"max(min(CAST(time AS REAL), {LATEST_S}), -{LATEST_S})"
-_RUNNING = "CAST(running_s AS REAL)"
+_TIME = f"max(min(ifnull(CAST(time AS REAL), 0), {LATEST_S}), -{LATEST_S})"
+_RUNNING = "ifnull(CAST(running_s AS REAL), 0)"
 
 
 class Retention:

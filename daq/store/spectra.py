@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from pydantic_core import to_json
 
-from daq.spectrum import Counts
+from daq.spectrum import Counts, Doubles
 from daq.store.database import LATEST_S
 
 COLUMNS = "start, end, channels, live_s, real_s, calibration, counts"
@@ -96,7 +96,7 @@ def unpack(packed: bytes) -> Counts:
     return np.asarray(signed, np.int64)
 
 
-def whole_counts(fractions: NDArray[np.float64], dither: float) -> Counts:
+def whole_counts(fractions: Doubles, dither: float) -> Counts:
     """Round so that the total is kept and, for a dither uniform in [0, 1), no bin is biased."""
     running = np.empty(len(fractions) + 1)
     running[0], running[1:] = dither, fractions

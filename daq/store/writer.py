@@ -95,15 +95,7 @@ class StoreWriter:
             stored, knows_seq = checkpoints.load(db, detector)
         if not knows_seq:
             self.stream = secrets.token_hex(8)
-        if (newer := self._unstored.get(detector)) is None:
-            return stored
-        pause = newer.interval.pause
-        return Checkpoint(
-            newer.seq or stored.seq,
-            newer.interval.cursor or stored.cursor,
-            stored.pause if pause is None else pause,
-            newer.monitor or stored.monitor,
-        )
+        return stored
 
     def undelivered(self, priority: Priority, after: int, limit: int) -> list[Entry]:
         """The next entries in order. Ids are missing where retention or damage took some."""
@@ -165,7 +157,9 @@ class StoreWriter:
             self._stored_stream = str(stream)
             if [*map(type, (stream, running_s, *ids))] != [str, float, int, int, int, int]:
                 log.error("the store's own row is damaged, so messages may be sent again")
-                self.last = {priority: outbox.last_id(db, priority) for priority in Priority}
+                for priority, table in outbox.TABLES.items():
+                    (last,) = db.execute(f"SELECT max(id) FROM {table}").fetchone()
+                    self.last[priority] = last or 0
                 return
             self._running_s = running_s
             self.last = dict(zip(Priority, ids[:2], strict=True))

@@ -25,8 +25,7 @@ from daq.spectrum import Calibration, Slice, Spectrum, iso_time
 from daq.station.view import DetectorSnapshot, StationView
 from daq.store.reader import StoreReader
 from daq.web import views
-from daq.web.replies import Refusal, as_download, as_json
-from daq.web.requests import Span, body_of, query_of
+from daq.web.requests import Refusal, Span, as_download, as_json, body_of, query_of
 
 T = TypeVar("T")
 
@@ -175,16 +174,8 @@ class Api:
 
     async def _history(self, request: web.Request) -> web.Response:
         owner, query = self._detector(request), query_of(request, HistoryQuery)
-        return await self._json_off_the_loop(
-            partial(
-                views.history,
-                self._store,
-                owner,
-                query.line,
-                *query.bounds(_HOUR_S),
-                query.points,
-            )
-        )
+        wanted = query.line, *query.bounds(_HOUR_S), query.points
+        return await self._json_off_the_loop(partial(views.history, self._store, owner, *wanted))
 
     async def _waterfall(self, request: web.Request) -> web.Response:
         name, query = self._detector(request).name, query_of(request, WaterfallQuery)
@@ -208,7 +199,7 @@ class Api:
     async def _scan(self, request: web.Request) -> web.Response:
         name, scans = request.match_info["scan"], self._station.snapshot().config.scans
         if name not in scans:
-            raise Refusal(404, unknown("scan", name, list(scans)))
+            raise Refusal(404, unknown("scan", name, scans))
         data = await self._station.commands.execute("scan-status", {"scan": name})
         plan = scans[name].model_dump(include={"positions", "limits", "line"}, exclude_none=True)
         return as_json({"schema": 1, **data, **plan})

@@ -11,8 +11,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from daq.config.web import WebConfig, is_loopback
-from daq.web.replies import Refusal, as_error
-from daq.web.requests import body_of
+from daq.web.requests import Refusal, as_error, body_of
 
 _LOGIN_PAGE = Path(__file__).with_name("static") / "login.html"
 _COOKIE_S = 365 * 86400

@@ -13,9 +13,9 @@ from aiohttp import WSCloseCode, WSMsgType, web
 
 from daq.config.web import WebConfig
 from daq.messages import alarm_change, encode
-from daq.monitor import LineReading
+from daq.monitor.values import LineReading
 from daq.station.view import DetectorSnapshot, StationView
-from daq.web.replies import Refusal
+from daq.web.requests import Refusal
 
 _MOST_BROWSERS = 64
 _FRAME_S = 0.5

@@ -14,10 +14,10 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from daq.alarms import Alarm
-from daq.monitor import LineReading
+from daq.monitor.values import LineReading
 from daq.spectrum import Slice
 from daq.station.view import DetectorSnapshot, Snapshot, StationView
-from daq.web.replies import as_json
+from daq.web.requests import as_json
 
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SERIES_A_TURN = 2000

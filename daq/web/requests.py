@@ -1,4 +1,4 @@
-"""What a request may hold."""
+"""What a request may hold, and how answers and refusals are put."""
 
 import asyncio
 import time
@@ -11,8 +11,8 @@ from pydantic import AfterValidator, Field, ValidationError, model_validator
 from daq.config.problems import describe
 from daq.driver import Options
 from daq.errors import InputError
+from daq.messages import encode
 from daq.station.control import MAX_REQUEST_BYTES, TOO_LARGE
-from daq.web.replies import Refusal
 
 _BODY_S = 10.0
 
@@ -68,3 +68,25 @@ async def body_of(request: web.Request) -> bytes:
     except (TimeoutError, ConnectionError, web.RequestPayloadError):
         raise Refusal(400, "the request's body is broken or did not arrive") from None
     raise Refusal(413, TOO_LARGE)
+
+
+class Refusal(Exception):
+    def __init__(self, status: int, reason: str) -> None:
+        super().__init__(reason)
+        self.status = status
+
+
+def as_json(body: object, status: int = 200) -> web.Response:
+    """Bytes are taken as encoded already."""
+    encoded = body if isinstance(body, bytes) else encode(body)
+    return web.Response(body=encoded, status=status, content_type="application/json")
+
+
+def as_error(status: int, reason: str) -> web.Response:
+    """In the shape of a command's response."""
+    return as_json({"schema": 1, "status": "error", "error": reason}, status)
+
+
+def as_download(content: bytes, name: str) -> web.Response:
+    disposition = {"Content-Disposition": f'attachment; filename="{name}"'}
+    return web.Response(body=content, content_type="application/octet-stream", headers=disposition)

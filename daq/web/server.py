@@ -18,7 +18,7 @@ from daq.web.api import Api
 from daq.web.guard import Guard
 from daq.web.live import Live
 from daq.web.metrics import Metrics
-from daq.web.replies import Refusal, as_error
+from daq.web.requests import Refusal, as_error
 
 _STATIC = Path(__file__).with_name("static")
 _HEADERS = {

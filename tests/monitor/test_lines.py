@@ -10,7 +10,7 @@ import pytest
 from bench.rig import Rig
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
-from daq.monitor import Monitor
+from daq.monitor.monitor import Monitor
 from daq.spectrum import Slice
 
 CS = {"lines": {"cs": {"channel": 240}}}

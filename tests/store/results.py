@@ -7,7 +7,7 @@ import numpy as np
 from daq.acquisition import Cursor
 from daq.acquisition.accumulator import Interval
 from daq.analysis.peak import Peak
-from daq.monitor import LineReading
+from daq.monitor.values import LineReading
 from daq.result import Result
 from daq.spectrum import Calibration, Slice
 

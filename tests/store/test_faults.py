@@ -81,10 +81,7 @@ def test_a_full_disk_holds_results_back_until_there_is_room(store, open_store, r
             assert store.stream != stream
             assert store.stream.encode() in entries[0].messages[0].payload
         assert store.problem
-        assert (store.checkpoint("nai1").seq, len(store.undelivered(Priority.ROUTINE, 0, 9))) == (
-            4,
-            1,
-        )
+        assert store.checkpoint("nai1").seq == len(store.undelivered(Priority.ROUTINE, 0, 9)) == 1
     assert [entry.id for entry in store.commit([changed(first.result(), checkpoint=True)], {})] == [
         2
     ]

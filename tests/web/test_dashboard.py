@@ -128,3 +128,13 @@ def test_on_a_phone_the_worst_comes_first_and_a_silent_daemon_is_obvious(tmp_pat
         expect(page.locator(".reading").first).to_have_css("text-decoration-line", "line-through")
         web.daemon.process.send_signal(signal.SIGCONT)
         expect(page.locator("#banner")).to_be_empty()
+
+
+def test_the_first_start_shows_the_spectrum_while_the_analysis_is_prepared(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
+    with daemon_with_web(tmp_path, simulated()) as client, browsing(client.url) as page:
+        expect(page.locator("#banner")).to_contain_text("preparing the analysis")
+        holds(page, "document.querySelector('.thumbnail .counts')?.getAttribute('d')")
+        page.locator("a.card").click()
+        holds(page, f"{SPECTRUM}?.data?.some(trace => trace.y.some(y => y > 0))")
+        expect(page.locator(".peaks")).to_contain_text("once the analysis is prepared")

@@ -28,7 +28,6 @@ from daq.analysis.kernels.model import (
     STRONG,
     TIED_WIDTH,
     WIDTH_SLACK,
-    Doubles,
     Model,
     Workspace,
     continuum_at,
@@ -38,6 +37,7 @@ from daq.analysis.kernels.model import (
 from daq.analysis.kernels.records import assign, local
 from daq.analysis.kernels.special import exp
 from daq.analysis.kernels.window import Stretch, mean_between
+from daq.spectrum import Doubles
 
 _EDGE_GAIN = 5.0
 _FREE_SHELF = 5.0

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daq.analysis.jit import inner
-from daq.analysis.kernels.model import Doubles
 from daq.analysis.kernels.records import layout
+from daq.spectrum import Doubles
 
 Singles = NDArray[np.float32]
 single = np.float32

@@ -3,7 +3,7 @@
 import math
 
 from daq.analysis.jit import inner
-from daq.analysis.kernels.model import Doubles
+from daq.spectrum import Doubles
 
 _SPIKE_SIGMAS = 4.5
 _JUNK_CHANNELS = 2  # some formats keep their times here, and some ADCs their underflows

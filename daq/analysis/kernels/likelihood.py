@@ -22,13 +22,13 @@ from daq.analysis.kernels.model import (
     USUAL_TAIL_LOG_LENGTH,
     WIDTH_SLACK,
     WITH_TAILS,
-    Doubles,
     Model,
     Workspace,
     evaluate,
     padded,
 )
 from daq.analysis.kernels.special import NORMAL_PEAK, exp, log
+from daq.spectrum import Doubles
 
 # No real peak has exactly our shape, and no ADC has equal channels. A tolerant fit allows each
 # bin to be off by these shares of its net and of its total counts.

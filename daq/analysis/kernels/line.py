@@ -27,7 +27,6 @@ from daq.analysis.kernels.model import (
     SIGNIFICANCE,
     WIDTH_SLACK,
     WORKSPACE,
-    Doubles,
     Model,
     add_peak,
     clear,
@@ -37,6 +36,7 @@ from daq.analysis.kernels.model import (
 )
 from daq.analysis.kernels.records import assign, local
 from daq.analysis.kernels.window import FREE_CURVATURE, guess_area, mean_between, set_window
+from daq.spectrum import Doubles
 
 PEAK_FIELDS = 9
 _BINS_PER_FWHM = 8.0

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from daq.analysis.jit import inner
 from daq.analysis.kernels.records import layout
 from daq.analysis.kernels.special import FWHM_PER_SIGMA, NORMAL_PEAK, exp, mills_ratio
+from daq.spectrum import Doubles
 
-Doubles = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 MAX_PEAKS = 12

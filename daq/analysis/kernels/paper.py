@@ -2,12 +2,8 @@
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
 from daq.analysis.jit import inner, kernel
-
-Doubles = NDArray[np.float64]
+from daq.spectrum import Doubles
 
 
 @inner

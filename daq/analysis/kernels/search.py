@@ -18,7 +18,6 @@ from daq.analysis.kernels.model import (
     STRONG,
     TIED_WIDTH,
     WORKSPACE,
-    Doubles,
     Model,
     fwhm_of,
 )
@@ -46,6 +45,7 @@ from daq.analysis.kernels.widths import (
     learn_curve,
 )
 from daq.analysis.kernels.window import STRETCH
+from daq.spectrum import Doubles
 
 _STRONGEST = 24
 _SEEDS_IN_A_FIT = 6

@@ -13,7 +13,6 @@ from daq.analysis.kernels.model import (
     GUEST,
     KIND,
     STRONG,
-    Doubles,
     Integers,
     Model,
     add_peak,
@@ -26,6 +25,7 @@ from daq.analysis.kernels.widths import (
     expected_width,
 )
 from daq.analysis.kernels.window import Stretch, mean_between
+from daq.spectrum import Doubles
 
 RANKS = 512
 _SCORE_WITHOUT_WIDTHS = 3.3

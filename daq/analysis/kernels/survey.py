@@ -15,7 +15,6 @@ from daq.analysis.kernels.model import (
     POSITION,
     SHELF_SLACK,
     STRONG,
-    Doubles,
     Integers,
     Model,
     Workspace,
@@ -30,6 +29,7 @@ from daq.analysis.kernels.widths import (
     add_anchor,
 )
 from daq.analysis.kernels.window import Stretch, frame, guess_area
+from daq.spectrum import Doubles
 
 _SURVEYED = 14
 _ANCHOR_SCORE = 5.0

@@ -33,7 +33,6 @@ from daq.analysis.kernels.model import (
     TIED_WIDTH,
     WIDTH_SLACK,
     WITH_TAILS,
-    Doubles,
     Model,
     Workspace,
     add_peak,
@@ -46,6 +45,7 @@ from daq.analysis.kernels.model import (
 from daq.analysis.kernels.records import assign, local
 from daq.analysis.kernels.special import FWHM_PER_SIGMA, exp
 from daq.analysis.kernels.window import Stretch, allow_curvature, frame, guess_area
+from daq.spectrum import Doubles
 
 _REACH, _SHORT_REACH = 3.0, 2.0  # widths that a window extends beyond its outer peaks
 _CLEAR = 7.0  # above this, area over error stands in for the likelihood ratio

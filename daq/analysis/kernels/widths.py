@@ -9,8 +9,8 @@ import math
 from typing import Annotated
 
 from daq.analysis.jit import inner
-from daq.analysis.kernels.model import Doubles
 from daq.analysis.kernels.records import layout
+from daq.spectrum import Doubles
 
 # Columns of the table of anchors, the peaks that the curve is learned from.
 AT, LOG_FWHM, LOG_FWHM_ERR, SUPPORT, ANCHOR_COLUMNS = 0, 1, 2, 3, 4

@@ -11,11 +11,11 @@ from daq.analysis.kernels.model import (
     POSITION,
     QUADRATIC,
     SHELF,
-    Doubles,
     Model,
     fwhm_of,
 )
 from daq.analysis.kernels.records import layout
+from daq.spectrum import Doubles
 
 BINS_PER_FWHM = 5.0  # costs under 2 % of the position's precision
 FREE_CURVATURE = 1.0

@@ -8,7 +8,7 @@ import numpy as np
 from daq import messages
 from daq.cli.series.run import Series
 from daq.files.text import one_line
-from daq.monitor import LineReading
+from daq.monitor.values import LineReading
 from daq.result import Result
 from daq.spectrum import iso_time
 

@@ -7,11 +7,11 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
 
 from daq.cli.peaks.plot import save_figure
 from daq.cli.series.run import Series
-from daq.monitor import LineReading
+from daq.monitor.values import LineReading
+from daq.spectrum import Doubles
 
 _COLOURS = ("#3b4a5a", "#d99a00", "#d6452b")
 """By severity."""
@@ -60,7 +60,7 @@ def _figure(series: Series) -> Figure:
     return page
 
 
-def _draw_drift(axes: Axes, x: NDArray[np.float64], readings: list[LineReading]) -> None:
+def _draw_drift(axes: Axes, x: Doubles, readings: list[LineReading]) -> None:
     last = readings[-1]
     drift, errors, severity = np.array(
         [(each.drift_percent, each.drift_percent_err, each.severity) for each in readings]

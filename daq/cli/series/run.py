@@ -9,7 +9,7 @@ from daq.alarms import Alarm
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
 from daq.files.read import read_spectra
-from daq.monitor import LineReading
+from daq.monitor.values import LineReading
 from daq.result import Result
 from daq.spectrum import Slice, Spectrum
 from daq.station.pipeline import Pipeline
