@@ -13,6 +13,7 @@ import numpy as np
 from scipy.optimize import brentq, curve_fit
 
 from bench.rig import Rig
+from daq.analysis import find_peaks
 from daq.monitor.monitor import warm_up
 from daq_drivers.sim import Daily
 from daq_drivers.sim.sources import NUCLIDES
@@ -89,7 +90,8 @@ def chatter(scale, seed):
             rig.run(intervals)
             levels = [0] + [alarm.severity for alarm in rig.alarms]
             falls = int(np.sum(np.diff(levels) < 0))
-            yield name, limit, f"{intervals:,}", len(rig.alarms) - falls, falls, not falls
+            rises = len(rig.alarms) - falls
+            yield name, limit, f"{intervals:,}", rises, falls, rises <= severity and not falls
 
 
 def drift_delay(rig, percent, most):
@@ -120,7 +122,7 @@ def steps(scale, seed):
             )
         within = np.mean(np.array(delays) <= 3)
         cells = f"{limit:.3g} %", trials, f"{np.mean(delays):.2f}", max(delays), f"{within:.1%}"
-        yield name, *cells, within >= 0.99
+        yield name, *cells, within >= 0.99 and np.mean(delays) <= 2 and max(delays) <= 5
 
 
 def best_scatter_percent(rig, energy_kev):
@@ -224,7 +226,8 @@ def jumps(scale, seed):
             else:
                 gain, found = rig.sim.gain_factor, rig.step().gain
                 print(f"{name}: a gain of {gain:.3f} was taken as {found:.3f}", file=sys.stderr)
-        yield name, allowed, trials, f"{right / trials:.1%}", others, right >= 0.99 * trials
+        met = right >= 0.99 * trials and others <= 0.02 * trials
+        yield name, allowed, trials, f"{right / trials:.1%}", others, met
 
 
 def sources(scale, seed):
@@ -246,13 +249,19 @@ def sources(scale, seed):
             line, worst = rig.line(next(iter(energies.values()))), 0.0
             for rate in (own + cps, own):
                 rig.sim.set_source(visitor, rate)
-                worst = max(worst, *(abs(rig.step().gain - 1) for _ in range(25)))
+                worst = max(worst, *(abs((rig.step().gain or 1) - 1) for _ in range(25)))
             visits += 1
             fooled += worst * line.position > line.fwhm / 2
             if any(alarm.kind == "gain-drift" for alarm in rig.alarms):
                 alarmed.append(visitor)
         culprits = f" ({', '.join(sorted(set(alarmed)))})" if alarmed else ""
-        yield name, visits, fooled, f"{len(alarmed)}{culprits}", not fooled
+        yield (
+            name,
+            visits,
+            fooled,
+            f"{len(alarmed)}{culprits}",
+            not fooled and len(alarmed) <= visits / 16,
+        )
 
 
 def measured_fwhm(counts, line):
@@ -286,12 +295,18 @@ def stabilise(scale, seed):
         drift = Daily(percent=percent, period_s=10 * intervals)
         rig, total = Rig(seed, interval_s=10, drift=drift, **device), 0.0
         for _ in range(intervals):
-            stretch = rig.acquire()
-            stabilized = rig.step(stretch).stabilized
-            total = total + (stretch.counts if stabilized is None else stabilized)
+            part = rig.acquire()
+            stabilized = rig.step(part).stabilized
+            total = total + (part.counts if stabilized is None else stabilized)
         raw, kept = (measured_fwhm(each, line) / steady_fwhm - 1 for each in (rig.sim.total, total))
         conserved = math.isclose(total.sum(), rig.sim.total.sum(), rel_tol=1e-9)
-        yield name, f"±{percent} %", f"{raw:+.1%}", f"{kept:+.2%}", conserved and abs(kept) <= 0.02
+        yield (
+            name,
+            f"±{percent} %",
+            f"{raw:+.1%}",
+            f"{kept:+.2%}",
+            conserved and abs(kept) <= 0.02 < raw,
+        )
 
 
 def speed(scale, seed):
@@ -303,14 +318,19 @@ def speed(scale, seed):
     for name, device in cases:
         rig = Rig(seed, interval_s=2, **device)
         rig.run(300)
-        peaks, costs = rig.peaks, []
+        peaks, costs, searches = rig.peaks, [], []
         for _ in range(10):
-            stretches = [rig.acquire() for _ in range(max(round(200 * scale), 1))]
+            parts = [rig.acquire() for _ in range(max(round(200 * scale), 1))]
             since_s = time.process_time()
-            for stretch in stretches:
-                rig.monitor.update(stretch, stretch, peaks)
-            costs.append((time.process_time() - since_s) / len(stretches))
-        yield name, len(rig.readings), f"{min(costs) * 1e6:.0f}", True
+            for part in parts:
+                rig.monitor.update(part, part, peaks)
+            costs.append((time.process_time() - since_s) / len(parts))
+            since_s = time.process_time()
+            for part in parts:
+                find_peaks(part.counts)
+            searches.append((time.process_time() - since_s) / len(parts))
+        ratio = min(costs) / min(searches)
+        yield name, len(rig.readings), f"{min(costs) * 1e6:.0f}", f"{ratio:.2f}", ratio <= 2
 
 
 PARTS = {
@@ -321,7 +341,7 @@ PARTS = {
     jumps: ("detector", "intervals allowed", "jumps", "followed", "with other alarms"),
     sources: ("detector", "visits", "gain misled", "drift alarms"),
     stabilise: ("detector", "daily drift", "FWHM, raw sum", "FWHM, stabilised"),
-    speed: ("detector", "lines", "µs an update"),
+    speed: ("detector", "lines", "µs an update", "over the search's"),
 }
 
 

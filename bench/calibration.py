@@ -7,7 +7,8 @@ from collections import Counter
 import numpy as np
 
 from daq.analysis import find_peaks
-from daq.analysis.calibration import calibrate, identify
+from daq.analysis.calibration import calibrate
+from daq.analysis.matching.pattern import identify
 from daq.analysis.nuclides import lines_of
 from daq_drivers.sim import SimOptions, Simulator
 

@@ -16,10 +16,11 @@ class Rig:
     """`device` holds the simulator's options, and `config` those of the monitor."""
 
     def __init__(self, seed=0, *, interval_s=5.0, window=1, config=None, **device):
-        self.sim = Simulator(SimOptions(seed=seed, **device))
+        self.sim = Simulator(SimOptions(**{"seed": seed, "calibrated": False, **device}))
         self.config = MonitorConfig.model_validate(config or {})
         self.monitor = Monitor("d", self.config)
         self.peaks = []
+        self.device = "unit 0"
         self.interval_s = interval_s
         self.alarms = []
         """Every change so far."""
@@ -40,6 +41,7 @@ class Rig:
         if config is not None:
             self.config = MonitorConfig.model_validate(config)
         self.monitor = Monitor("d", self.config, self.monitor.save())
+        self._recent, self._sum = deque(), 0
 
     def line(self, energy_kev):
         """The truth about a line."""
@@ -51,16 +53,18 @@ class Rig:
             drawn.counts, drawn.live_s, drawn.real_s, self.time, calibration=self.sim.calibration
         )
 
-    def step(self, stretch=None):
-        stretch = stretch or self.acquire()
-        self._recent.append(stretch)
-        self._sum = self._sum + stretch.counts
+    def step(self, new=None):
+        new = new or self.acquire()
+        if self._recent and len(self._sum) != len(new.counts):
+            self._recent, self._sum = deque(), 0
+        self._recent.append(new)
+        self._sum = self._sum + new.counts
         if len(self._recent) > self._window:
             self._sum = self._sum - self._recent.popleft().counts
         live_s = sum([part.live_s for part in self._recent])
         real_s = sum([part.real_s for part in self._recent])
-        window, self.peaks = Slice(self._sum, live_s, real_s, stretch.end), find_peaks(self._sum)
-        result = self.monitor.update(stretch, window, self.peaks)
+        window, self.peaks = Slice(self._sum, live_s, real_s, new.end), find_peaks(self._sum)
+        result = self.monitor.update(new, window, self.peaks, self.device)
         self.alarms += result.alarms
         self.readings.update({reading.name: reading for reading in result.lines})
         return result

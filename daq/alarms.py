@@ -12,6 +12,7 @@ DETECTOR_KINDS = (
     "gain-drift",
     "resolution",
     "line-lost",
+    "calibration",
     "rate",
     "dead-time",
     "no-counts",
@@ -30,6 +31,8 @@ class Alarm:
     acknowledged: bool
     time: float
     message: str
+    acknowledged_at: float | None = None
+    """Set if the acknowledgement is its latest change."""
 
 
 class AlarmTable:
@@ -65,14 +68,14 @@ class AlarmTable:
             self.raised[kind, line] = alarm
         self._changes.append(alarm)
 
-    def clear_line(self, line: str, time: float, text: str) -> None:
-        for kind in [kind for kind, name in self.raised if name == line]:
+    def clear_line(self, line: str, time: float, text: str, but: str = "") -> None:
+        for kind in [kind for kind, name in self.raised if name == line and kind != but]:
             self.set(kind, line, CLEAR, time, text)
 
     def acknowledge(self, time: float, kind: str | None, line: str | None) -> None:
         for key, alarm in self.raised.items():
             if not alarm.acknowledged and kind in (None, alarm.kind) and line in (None, alarm.line):
-                self.raised[key] = replace(alarm, acknowledged=True, time=time)
+                self.raised[key] = replace(alarm, acknowledged=True, acknowledged_at=time)
                 self._changes.append(self.raised[key])
 
     def take_changes(self) -> list[Alarm]:
@@ -83,3 +86,8 @@ class AlarmTable:
 def moment(time: float) -> str:
     """A time as an alarm's message gives it."""
     return iso_time(time)[:-5] + "Z"
+
+
+def receding(subject: str, value: str, limit: str) -> str:
+    """For an alarm that still stands, though the latest value alone would not raise it."""
+    return f"{subject} was beyond its limit of {limit}; at {value}, it is not yet surely back"

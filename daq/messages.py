@@ -8,9 +8,9 @@ from pydantic_core import to_json
 from typing_extensions import TypedDict
 
 from daq.alarms import Alarm
-from daq.analysis.peak import Peak
+from daq.analysis.peak import Origin, Peak
 from daq.driver import DeviceInfo
-from daq.monitor.values import LineReading
+from daq.monitor.values import Condition, LineReading
 from daq.result import Result
 from daq.spectrum import Calibration, iso_time
 
@@ -37,6 +37,7 @@ class DetectorStatus(TypedDict):
 
     schema: Literal[1]
     state: DetectorState
+    condition: Condition
     reason: str | None
     model: str | None
     serial_number: str | None
@@ -72,6 +73,8 @@ class Peaks(TypedDict):
     dead_percent: float
     temperature_c: NotRequired[float]
     high_voltage_v: NotRequired[float]
+    condition: Condition
+    calibrated_from: Origin | None
     peaks: list[PeakFields]
 
 
@@ -96,6 +99,7 @@ class AlarmChange(TypedDict):
     severity: int
     acknowledged: bool
     time: str
+    acknowledged_time: NotRequired[str]
     message: str
 
 
@@ -124,11 +128,16 @@ def station_state(state: Literal["online", "offline"]) -> Message:
 
 
 def detector_status(
-    state: DetectorState, reason: str | None, info: DeviceInfo | None, time: float
+    state: DetectorState,
+    condition: Condition,
+    reason: str | None,
+    info: DeviceInfo | None,
+    time: float,
 ) -> DetectorStatus:
     return {
         "schema": 1,
         "state": state,
+        "condition": condition,
         "reason": reason and encodable(reason),
         "model": info.model if info else None,
         "serial_number": info.serial_number if info else None,
@@ -173,6 +182,8 @@ def peaks(result: Result, stream: str) -> Peaks:
         "counts": int(window.counts.sum()),
         "rate_cps": window.rate_cps,
         "dead_percent": window.dead_percent,
+        "condition": result.condition,
+        "calibrated_from": result.calibrated_from,
         "peaks": [peak_fields(peak, result.calibration) for peak in result.peaks],
     }
     if window.temperature_c is not None:
@@ -182,9 +193,9 @@ def peaks(result: Result, stream: str) -> Peaks:
     return payload
 
 
-def line_fields(reading: LineReading, calibration: Calibration | None) -> dict[str, Any]:
+def line_fields(reading: LineReading) -> dict[str, Any]:
     return {
-        **peak_fields(reading.peak, calibration),
+        **peak_fields(reading.peak, reading.calibration),
         "drift_percent": reading.drift_percent,
         "drift_percent_err": reading.drift_percent_err,
         "severity": reading.severity,
@@ -198,13 +209,13 @@ def measurements(result: Result, stream: str) -> list[Message]:
     topic, found = f"detector/{result.interval.detector}", peaks(result, stream)
     head = {"schema": 1, "stream": stream, "seq": result.seq, "time": found["time"]}
     return [Message(f"{topic}/peaks", encode(found))] + [
-        Message(f"{topic}/line/{each.name}", encode(head | line_fields(each, result.calibration)))
+        Message(f"{topic}/line/{each.name}", encode(head | line_fields(each)))
         for each in result.readings
     ]
 
 
 def alarm_change(alarm: Alarm) -> AlarmChange:
-    return {
+    change: AlarmChange = {
         "schema": 1,
         "kind": alarm.kind,
         "line": alarm.line,
@@ -213,6 +224,9 @@ def alarm_change(alarm: Alarm) -> AlarmChange:
         "time": iso_time(alarm.time),
         "message": encodable(alarm.message),
     }
+    if alarm.acknowledged_at is not None:
+        change["acknowledged_time"] = iso_time(alarm.acknowledged_at)
+    return change
 
 
 def alarm_message(detector: str, alarm: Alarm) -> Message:

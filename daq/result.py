@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from daq.acquisition import Cursor
 from daq.acquisition.accumulator import Command, Interval, Pause
 from daq.alarms import Alarm
-from daq.analysis.peak import Peak
-from daq.monitor.values import LineReading
-from daq.spectrum import Calibration, Doubles, Slice
+from daq.analysis.peak import Origin, Peak
+from daq.monitor.values import Condition, EpochRecord, LineReading
+from daq.spectrum import NO_SHIFT, Calibration, Doubles, GainShift, Slice
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -22,6 +22,8 @@ class Result:
     """The counts in which the peaks were found."""
     peaks: Sequence[Peak] = ()
     calibration: Calibration | None = None
+    calibrated_from: Origin | None = None
+    condition: Condition = "learning"
     readings: Sequence[LineReading] = ()
     stabilized: Doubles | None = None
     """The interval's new counts at the reference gain. None: the raw ones stand in."""
@@ -30,6 +32,13 @@ class Result:
     raised: Sequence[Alarm] = ()
     lines: Sequence[str] = ()
     """Those that are followed or looked for."""
+    current: Sequence[str] = ()
+    """Those whose latest reading still holds."""
+    renamed: Mapping[str, str] = field(default_factory=dict)
+    """The new name of each line that has just got one."""
+    epoch: EpochRecord | None = None
+    shift: GainShift = NO_SHIFT
+    """The epoch of the interval's counts, and their shift from its reference gain."""
     held: bool = False
     errors: Mapping[Command, Exception] = field(default_factory=dict)
     monitor: bytes | None = None

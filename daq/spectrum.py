@@ -1,4 +1,4 @@
-"""The values that flow: spectra, slices of acquisition, and energy calibrations."""
+"""The values that flow: spectra, slices of acquisition, energy scales and shifts of gain."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -29,6 +29,58 @@ class Calibration:
         for power in range(len(self.coefficients) - 1, 0, -1):
             slope = slope * channel + power * self.coefficients[power]
         return slope
+
+
+@dataclass(frozen=True, slots=True)
+class GainShift:
+    """What was at channel x is now at `gain * x + shift`."""
+
+    gain: float = 1.0
+    shift: float = 0.0
+
+    @classmethod
+    def about(cls, zero_channel: float, gain: float, offset: float = 0.0) -> "GainShift":
+        return cls(gain, zero_channel * (1 - gain) + offset)
+
+    def offset(self, zero_channel: float) -> float:
+        """How far the zero channel has moved."""
+        return self.shift - zero_channel * (1 - self.gain)
+
+    def apply(self, channel: float) -> float:
+        return self.gain * channel + self.shift
+
+    def undo(self, channel: float) -> float:
+        return (channel - self.shift) / self.gain
+
+    def inverse(self) -> "GainShift":
+        return GainShift(1 / self.gain, -self.shift / self.gain)
+
+    def after(self, earlier: "GainShift") -> "GainShift":
+        return GainShift(self.gain * earlier.gain, self.apply(earlier.shift))
+
+    def carry(self, calibration: Calibration) -> Calibration:
+        """The calibration that gives each line its old energy in its new place."""
+        slope, constant = 1 / self.gain, -self.shift / self.gain
+        terms: list[float] = []
+        for coefficient in reversed(calibration.coefficients):  # Horner's rule, on polynomials
+            carried = coefficient
+            for power, term in enumerate(terms):
+                terms[power], carried = constant * term + carried, slope * term
+            terms.append(carried)
+        return Calibration(tuple(terms))
+
+
+NO_SHIFT = GainShift()
+
+
+def channel_of(energy_kev: float, calibration: Calibration) -> float | None:
+    """By Newton's method. None if the scale stops rising before it gets there."""
+    channel = 0.0
+    for _ in range(8):
+        if (slope := calibration.kev_per_channel(channel)) <= 0:
+            return None
+        channel += (energy_kev - calibration.energy_kev(channel)) / slope
+    return channel
 
 
 @dataclass(frozen=True, slots=True, eq=False)

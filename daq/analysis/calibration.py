@@ -6,20 +6,20 @@ from dataclasses import dataclass
 from itertools import combinations, pairwise
 
 import numpy as np
-from numpy.polynomial.polynomial import polyvander
+from numpy.polynomial.polynomial import polyadd, polyval, polyvander
 
-from daq.analysis.identification import Match, identify
-from daq.analysis.peak import Peak
+from daq.analysis.peak import Match, Peak
 from daq.errors import InputError
 from daq.spectrum import Calibration, Doubles
 
-__all__ = ["Match", "WidthCurve", "calibrate", "calibrate_width", "identify"]
-
 # However many counts a peak has, its shape leaves its position and width this uncertain.
 _POSITION_FLOOR_FWHM = 0.02
+_BLEND_FWHM = 0.1
 _WIDTH_FLOOR = 0.03
 _TERM_CHI2 = 9.0
 """What a further term must take off chi-square."""
+_OFFSET_SHARE, _BOW_SHARE = 0.015, 0.04
+"""Prior sigmas of what those terms add at the last channel, as a share of its energy."""
 _WIDTH_OUTLIER = 3.0
 _MIN_WIDTH_SIGNIFICANCE = 8.0
 
@@ -47,6 +47,38 @@ def calibrate(matches: Iterable[Match], zero_channel: float = 0.0) -> Calibratio
         if chi2 - curved_chi2 > _TERM_CHI2 and min(slopes) > 0:
             return curved
     return Calibration(tuple(terms.tolist()))
+
+
+def adjust(base: Calibration, matches: Sequence[Match], channels: float) -> Calibration:
+    """`base`, corrected through the peaks: in gain, and in offset and curvature if they ask.
+
+    Those two have priors, since close lines alone would give a scale that is wild far from them.
+    """
+    places = np.array([match.peak.position for match in matches])
+    end = channels if channels < math.inf else 2 * places.max()
+    design = np.column_stack([polyval(places, base.coefficients), 0 * places + 1, places**2])
+    design = np.vstack([design, np.diag([0.0, 1.0, end**2])[1:]])
+    energies = np.array([*(match.energy_kev for match in matches), 0.0, 0.0])
+    errors = [_error_on(base, match) for match in matches]
+    errors += [share * abs(base.energy_kev(end)) for share in (_OFFSET_SHARE, _BOW_SHARE)]
+    best, best_cost = base, math.inf
+    for size in range(1, min(len(matches), 3) + 1):
+        terms, chi2 = _least_squares(design[:, :size], energies, np.array(errors))
+        gain, offset, bow = [*terms.tolist(), 0.0, 0.0][:3]
+        added = polyadd(gain * np.array(base.coefficients), [offset, 0.0, bow])
+        scale = Calibration(tuple(added.tolist()))
+        rises = min(scale.kev_per_channel(at) for at in (0.0, end)) > 0
+        if (cost := chi2 + _TERM_CHI2 * size) < best_cost and (rises or size == 1):
+            best, best_cost = scale, cost
+    return best
+
+
+def _error_on(scale: Calibration, match: Match) -> float:
+    """A peak that fits badly may be a blend, and one of a few channels has no sure centre."""
+    peak = match.peak
+    blend = _BLEND_FWHM * peak.fwhm * (not peak.reliable or peak.chi2_ndf > 2)
+    slope = scale.kev_per_channel(peak.position)
+    return math.hypot(_error_kev(match, slope), slope * blend, slope * min(peak.fwhm**-2, 0.5))
 
 
 def _check_rising(ordered: list[Match], zero_channel: float) -> None:

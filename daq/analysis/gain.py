@@ -13,66 +13,58 @@ import numpy as np
 from daq.analysis.jit import inner, kernel
 from daq.analysis.landmarks import (
     CENTRE,
+    EDGE_FLOOR,
     EVEN,
     FLOOR,
-    GROSS,
     HEIGHT,
     ODD,
+    REACH_FWHM,
     SKEW,
     SLOPE,
     VARIANCE,
     WIDTH,
-    counts_below,
     find_landmarks,
-    gross,
     in_range,
     look,
     running_sum,
 )
 from daq.analysis.peak import Peak
-from daq.analysis.rebin import Warp
-from daq.spectrum import Doubles
+from daq.spectrum import Doubles, GainShift
 
 _ITERATIONS = 6
 _SETTLED_FWHM = 0.02
 _LONGEST_STEP_FWHM = 0.35
 _LONGEST_WALK_FWHM = 0.8
-"""Whatever leads further than this is for a search to decide."""
+"""Whatever leads further than this is for the matcher to decide."""
+_LEAST_HEIGHT = 0.6
+"""A peak that has fallen below this share of its height is not what it was."""
 _OUTLIER_CHI2 = 8.0
 _OFFSET_CHI2 = 12.0
 """What a change of offset must take off the cost."""
 _OFFSET_RANGE = 0.02
 """A plausible change of offset, as a share of the channels."""
-_SCANNED_LANDMARKS = 12
-_SCAN_STEP_FWHM = 0.25
-_CANDIDATES, _MOST_TURNS = 6, 250
-_COUNTS_PER_CELL = 10.0
-
-
-class Presence(NamedTuple):
-    share: float
-    """How much of the reference's structure is there: about 1 if all of it, 0 if none."""
-    share_err: float
-    vacated: float
-    """The share whose place holds too few counts. A source brought near cannot cause that."""
 
 
 class GainFit(NamedTuple):
-    warp: Warp
+    shift: GainShift
     gain_err: float
     """With the offset as it is; infinite if nothing could be measured."""
     offset_err: float
     """With the gain free; infinite with a single landmark."""
     share: float
+    """How much of the reference's structure is there: about 1 if all of it, 0 if none."""
     share_err: float
-    """As in `Presence`, at this warp."""
 
 
-class Reference:
-    """A spectrum that others are matched against."""
+class Landmarks:
+    """Those of one spectrum, which others are matched against."""
 
-    def __init__(self, counts: Doubles, peaks: Sequence[Peak], zero_channel: float) -> None:
+    def __init__(
+        self, counts: Doubles, peaks: Sequence[Peak], zero_channel: float, avoid: Sequence[Peak]
+    ) -> None:
         table, self._threshold = find_landmarks(counts, peaks)
+        for peak in avoid:
+            table = table[abs(table[:, CENTRE] - peak.position) > REACH_FWHM * table[:, WIDTH]]
         self._table = table = table[table[:, CENTRE] > zero_channel + table[:, WIDTH]]
         self._zero = zero_channel
         self.significance = math.sqrt(np.sum(table[:, HEIGHT] ** 2 / table[:, VARIANCE]))
@@ -82,38 +74,21 @@ class Reference:
         )
         """The least FWHM, as a share of the pulse height."""
 
-    def has_landmark_at(self, channel: float) -> bool:
-        return bool(np.any(np.abs(self._table[:, CENTRE] - channel) < self._table[:, WIDTH] / 2))
-
-    def presence(self, below: Doubles, warp: Warp, scale: float) -> Presence:
-        found = _presence(below, self._table, self._threshold, warp.gain, warp.shift, scale)
-        return Presence(*found)
-
-    def refine(self, counts: Doubles, warp: Warp, scale: float, least_scale: float) -> GainFit:
-        """The best warp within a line's width of `warp`."""
+    def refine(self, counts: Doubles, near: GainShift, scale: float, least_scale: float) -> GainFit:
+        """The best shift within a line's width of `near`."""
         table, threshold = self._table, self._threshold
         gain, shift, *quality = _refine(
-            counts, table, threshold, self._zero, warp.gain, warp.shift, scale, least_scale
+            counts, table, threshold, self._zero, near.gain, near.shift, scale, least_scale
         )
-        return GainFit(Warp(gain, shift), *quality)
-
-    def search(self, below: Doubles, warp: Warp, scale: float, low: float, high: float) -> Warp:
-        """The warp, with a gain from `low` to `high`, that shows the most of the reference."""
-        step = _SCAN_STEP_FWHM * self.resolution
-        gains = np.exp(np.arange(math.log(low), math.log(high), step))
-        table, offset = self._table[:_SCANNED_LANDMARKS], warp.offset(self._zero)
-        return Warp(*_search(below, table, self._threshold, self._zero, gains, offset, scale))
-
-    def misfit(self, below: Doubles, counts: Doubles, warp: Warp) -> tuple[float, float]:
-        """Chi-square beyond noise, and its error, against the whole of the reference's `counts`."""
-        return _misfit(below, running_sum(counts), 1.5 * self._threshold + 1, warp.gain, warp.shift)
+        return GainFit(GainShift(gain, shift), *quality)
 
 
-@kernel
+@inner
 def _presence(
     below: Doubles, table: Doubles, threshold: float, gain: float, shift: float, scale: float
-) -> tuple[float, float, float]:
-    found = variance = vacated = visible = whole = 0.0
+) -> tuple[float, float]:
+    found = variance = visible = whole = 0.0
+    complete = True
     for row in range(len(table)):
         expected = scale * table[row, HEIGHT]
         significance = expected / math.sqrt(scale * table[row, VARIANCE])
@@ -126,60 +101,18 @@ def _presence(
         visible += weight
         height, _, _, _, height_variance, _ = look(below, centre, width)
         ratio, most = height / expected, 1 + 1.5 / significance
+        if table[row, FLOOR] < EDGE_FLOOR * table[row, WIDTH] / 2:
+            complete &= max(ratio, 0.0) + 6 / significance > _LEAST_HEIGHT
         if ratio > most:
             ratio = most - 0.2 * math.log(ratio / most)
         found += weight * max(ratio, -1.5 / significance)
         variance += height_variance * (weight / expected) ** 2
-        due = scale * table[row, GROSS]
-        lacking = due - gross(below, centre, width) - 3 * math.sqrt(due)
-        # The height filter gives about half of the net counts within the FWHM.
-        vacated += weight * min(max(lacking / (2 * expected), 0.0), 1.0)
     if visible <= 0.25 * whole:
-        return 0.0, 0.0, 1.0
-    # What has left the range counts a little against a warp, or leaving would be a way to win.
+        return 0.0, 0.0
+    # What has left the range counts a little against a shift, or leaving would be a way to win.
     norm = visible + 0.2 * (whole - visible)
-    return found / norm, math.sqrt(variance) / norm, vacated / norm
-
-
-@kernel
-def _search(
-    below: Doubles,
-    table: Doubles,
-    threshold: float,
-    zero: float,
-    gains: Doubles,
-    offset: float,
-    scale: float,
-) -> tuple[float, float]:
-    """Scan the gain. In case the offset has moved too, turn about the strongest landmark."""
-    best, best_gain, best_shift = -math.inf, 1.0, 0.0
-    alone = np.empty(len(gains))
-    for index in range(len(gains)):
-        gain, shift = gains[index], zero * (1 - gains[index]) + offset
-        share = _presence(below, table, threshold, gain, shift, scale)[0]
-        alone[index] = _presence(below, table[:1], threshold, gain, shift, scale)[0]
-        if share > best:
-            best, best_gain, best_shift = share, gain, shift
-
-    arm, step = table[0, CENTRE] - zero, _OFFSET_RANGE * len(below)
-    for row in range(1, len(table)):
-        leverage = max(abs(1 - (table[row, CENTRE] - zero) / arm), 1e-3)
-        step = min(step, 1.5 * _SCAN_STEP_FWHM * table[row, WIDTH] / leverage)
-    turns = min(int(_OFFSET_RANGE * len(below) / step), _MOST_TURNS)
-    for _ in range(_CANDIDATES if best < 0.9 else 0):
-        index = 0
-        for other in range(len(gains)):
-            index = other if alone[other] > alone[index] else index
-        for other in range(max(index - 3, 0), min(index + 4, len(gains))):
-            alone[other] = -math.inf
-        for turn in range(-turns, turns + 1):
-            gain = max(gains[index] - turn * step / arm, gains[0])
-            shift = zero * (1 - gain) + offset + turn * step
-            share, share_err, _ = _presence(below, table, threshold, gain, shift, scale)
-            share -= 0.05 + share_err + 0.05 * abs(turn) / turns
-            if share > best:
-                best, best_gain, best_shift = share, gain, shift
-    return best_gain, best_shift
+    # However much else is there, one peak that is surely gone makes it another spectrum.
+    return found / norm * (1.0 if complete else _LEAST_HEIGHT), math.sqrt(variance) / norm
 
 
 # The columns of a table of displacements.
@@ -220,7 +153,7 @@ def _refine(
             break
         if abs(gain_step) * (pivot - zero) + abs(offset_step) < _SETTLED_FWHM * pivot_width:
             break
-    share, share_err, _ = _presence(below, table, threshold, gain, shift, scale)
+    share, share_err = _presence(below, table, threshold, gain, shift, scale)
     return gain, shift, gain_err, offset_err, share, share_err
 
 
@@ -299,26 +232,3 @@ def _straight_line(moves: Doubles, stiffness: float) -> tuple[float, float, floa
         residual = moves[row, _MOVED] - slope * moves[row, _ARM] - offset
         cost += _OUTLIER_CHI2 * math.log1p(residual**2 / moves[row, _SCATTER] / _OUTLIER_CHI2)
     return slope, offset, math.sqrt(slope_variance), math.sqrt(offset_variance), cost
-
-
-@kernel
-def _misfit(
-    below: Doubles, reference: Doubles, lowest: float, gain: float, shift: float
-) -> tuple[float, float]:
-    """4 * sum((sqrt(found) - sqrt(expected))**2), over the channels that both spectra cover."""
-    size = len(below) - 1
-    first = int(max(lowest, (lowest - shift) / gain)) + 1
-    last = int(min(size - 2, (size - 2 - shift) / gain))
-    if last <= first or reference[last] <= reference[first]:
-        return 0.0, math.inf
-    previous = counts_below(below, gain * (first - 0.5) + shift)
-    total = counts_below(below, gain * (last - 0.5) + shift) - previous
-    scale = total / (reference[last] - reference[first])
-    chi2, cells = 0.0, 0
-    for channel in range(first + 1, last + 1):
-        expected = scale * (reference[channel] - reference[first])
-        if expected >= _COUNTS_PER_CELL * max(scale, 1.0):
-            upper = counts_below(below, gain * (channel - 0.5) + shift)
-            chi2 += 4 * (math.sqrt(max(upper - previous, 0.0)) - math.sqrt(expected)) ** 2
-            first, previous, cells = channel, upper, cells + 1
-    return chi2 - cells * (1 + scale), math.sqrt(2 * cells) * (1 + scale)

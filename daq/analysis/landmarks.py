@@ -15,8 +15,8 @@ from daq.analysis.peak import Peak
 from daq.spectrum import Doubles
 
 # The columns of a table of landmarks, which has the most significant first.
-CENTRE, WIDTH, HEIGHT, VARIANCE, GROSS, SKEW, ODD, EVEN, SLOPE, FLOOR = range(10)
-_COLUMNS = 10
+CENTRE, WIDTH, HEIGHT, VARIANCE, SKEW, ODD, EVEN, SLOPE, FLOOR = range(9)
+_COLUMNS = 9
 
 CELLS = 16
 CELL_FWHM = 0.2
@@ -26,7 +26,7 @@ _LEAST_WIDTH = 3.0
 _MOST_LANDMARKS = 24
 _LEAST_SIGNIFICANCE = 5.0
 # How far a landmark may stray from the gain, in FWHM: an edge moves with geometry and resolution.
-_PEAK_FLOOR, _EDGE_FLOOR = 0.02, 0.15
+_PEAK_FLOOR, EDGE_FLOOR = 0.02, 0.15
 
 
 def _filters() -> Doubles:
@@ -65,11 +65,6 @@ def in_range(below: Doubles, centre: float, width: float) -> bool:
 
 
 @inner
-def gross(below: Doubles, centre: float, width: float) -> float:
-    return counts_below(below, centre + width / 2) - counts_below(below, centre - width / 2)
-
-
-@inner
 def look(
     below: Doubles, centre: float, width: float
 ) -> tuple[float, float, float, float, float, float]:
@@ -91,10 +86,32 @@ def look(
     return height, skew, odd, even, max(height_variance, least), max(skew_variance, least)
 
 
+def threshold_of(below: Doubles) -> float:
+    """The channel below which a discriminator may hide the counts."""
+    return min(float(np.searchsorted(below, 1e-3 * below[-1])), 0.05 * (len(below) - 1))
+
+
+def heights(below: Doubles, centres: Doubles, widths: Doubles) -> tuple[Doubles, Doubles]:
+    """The height filter and its variance at these places; NaN where nothing can be seen."""
+    return _heights(below, centres, np.maximum(widths, _LEAST_WIDTH), threshold_of(below))
+
+
+@kernel
+def _heights(
+    below: Doubles, centres: Doubles, widths: Doubles, threshold: float
+) -> tuple[Doubles, Doubles]:
+    found, variances = np.full(len(centres), math.nan), np.full(len(centres), math.nan)
+    for index in range(len(centres)):
+        centre, width = centres[index], widths[index]
+        if centre > threshold + width and in_range(below, centre, width):
+            found[index], _, _, _, variances[index], _ = look(below, centre, width)
+    return found, variances
+
+
 def find_landmarks(counts: Doubles, peaks: Sequence[Peak]) -> tuple[Doubles, float]:
     """The table of landmarks, and the channel below which a discriminator may hide them."""
     below = running_sum(counts)
-    threshold = min(float(np.searchsorted(below, 1e-3 * below[-1])), 0.05 * len(counts))
+    threshold = threshold_of(below)
     seen = sorted((peak.position, peak.fwhm) for peak in peaks if peak.position > 1)
     if not seen:
         return np.empty((0, _COLUMNS)), threshold
@@ -111,7 +128,7 @@ def _describe(below: Doubles, positions: Doubles, widths: Doubles, threshold: fl
     rows = 0
     for peak in range(len(positions)):
         centre, width = positions[peak], max(widths[peak], _LEAST_WIDTH)
-        floor = _PEAK_FLOOR if centre - REACH_FWHM * width > threshold else _EDGE_FLOOR
+        floor = _PEAK_FLOOR if centre - REACH_FWHM * width > threshold else EDGE_FLOOR
         rows += _fill(table[rows], below, centre, width, floor)
 
     centre, nearest = max(2 * threshold, 0.03 * len(below), 8.0), 0
@@ -126,7 +143,7 @@ def _describe(below: Doubles, positions: Doubles, widths: Doubles, threshold: fl
         width = max(widths[nearest] * math.sqrt(centre / positions[nearest]), _LEAST_WIDTH)
         height = look(below, centre, width)[0]
         if rising and height < last_height and abs(last_centre - positions[nearest]) > width:
-            rows += _fill(table[rows], below, last_centre, width, _EDGE_FLOOR)
+            rows += _fill(table[rows], below, last_centre, width, EDGE_FLOOR)
         rising = last_centre > 0 and height > last_height
         last_centre, last_height = centre, height
         centre += width / 3
@@ -146,5 +163,5 @@ def _fill(row: Doubles, below: Doubles, centre: float, width: float, floor: floa
         return 0
     row[CENTRE], row[WIDTH], row[HEIGHT], row[VARIANCE] = centre, width, height, variance
     row[SKEW], row[ODD], row[EVEN] = skew / height, odd / height, even / height
-    row[GROSS], row[SLOPE], row[FLOOR] = gross(below, centre, width), slope, floor * width
+    row[SLOPE], row[FLOOR] = slope, floor * width
     return 1

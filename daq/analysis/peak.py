@@ -1,8 +1,12 @@
 """What the analysis returns. Importing this does not import Numba."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
-from daq.spectrum import Doubles
+from daq.spectrum import Doubles, GainShift
+
+Origin = Literal["lines", "sources", "points", "device"]
+"""What an energy scale rests on."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +28,29 @@ class Peak:
     """Goodness of the fit that the peak took part in: near 1 when only noise is left."""
     reliable: bool
     """False when the fit cannot be trusted."""
+
+
+def moved(peak: Peak, shift: GainShift) -> Peak:
+    """The peak as it stands after that shift."""
+    gain = shift.gain
+    return replace(
+        peak,
+        position=shift.apply(peak.position),
+        position_err=gain * peak.position_err,
+        fwhm=gain * peak.fwhm,
+        fwhm_err=gain * peak.fwhm_err,
+    )
+
+
+@dataclass(frozen=True, slots=True)
+class Match:
+    """A peak whose energy is known."""
+
+    peak: Peak
+    energy_kev: float
+    source: str = ""
+    energy_kev_err: float = 0.0
+    """Above zero for a blend of lines, whose mean energy depends on the detector."""
 
 
 @dataclass(frozen=True, slots=True)

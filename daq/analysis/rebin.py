@@ -1,51 +1,21 @@
 """Undo a change of gain, conserving counts and the width of narrow peaks."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from daq.analysis.jit import kernel
-from daq.spectrum import Doubles
+from daq.spectrum import Doubles, GainShift
 
 _REACH = 3
 """The interpolating polynomial runs through this many edges on either side."""
 
 
-@dataclass(frozen=True, slots=True)
-class Warp:
-    """What was at channel x is now at `gain * x + shift`."""
-
-    gain: float = 1.0
-    shift: float = 0.0
-
-    @classmethod
-    def about(cls, zero_channel: float, gain: float, offset: float = 0.0) -> "Warp":
-        return cls(gain, zero_channel * (1 - gain) + offset)
-
-    def offset(self, zero_channel: float) -> float:
-        """How far the zero channel has moved."""
-        return self.shift - zero_channel * (1 - self.gain)
-
-    def apply(self, channel: float) -> float:
-        return self.gain * channel + self.shift
-
-    def undo(self, channel: float) -> float:
-        return (channel - self.shift) / self.gain
-
-    def inverse(self) -> "Warp":
-        return Warp(1 / self.gain, -self.shift / self.gain)
-
-    def after(self, earlier: "Warp") -> "Warp":
-        return Warp(self.gain * earlier.gain, self.apply(earlier.shift))
-
-
-def rebin(counts: Doubles, warp: Warp) -> Doubles:
-    """The counts as they would have been without `warp`.
+def rebin(counts: Doubles, shift: GainShift) -> Doubles:
+    """The counts as they would have been without `shift`.
 
     What falls off either end stays in the end channel. A channel beside a lone count can come
     out below zero: clipping it would widen the peaks of a sum of sparse spectra.
     """
-    return _rebin(counts, warp.gain, warp.shift)
+    return _rebin(counts, shift.gain, shift.shift)
 
 
 @kernel

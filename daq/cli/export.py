@@ -51,6 +51,14 @@ def export(
             rich_help_panel=_SPECTRUM,
         ),
     ] = None,
+    latest_scale: Annotated[
+        bool,
+        typer.Option(
+            "--latest-scale",
+            help="Apply the latest energy scale, in place of the one that was published then.",
+            rich_help_panel=_SPECTRUM,
+        ),
+    ] = False,
     history: Annotated[
         bool,
         typer.Option(
@@ -97,6 +105,8 @@ def export(
         raise InputError(f"choose one of --{wanted[0]} and --{wanted[1]}")
     if wanted and (stabilized or channels is not None):
         raise InputError(f"--stabilized and --channels are for the spectrum, not for --{wanted[0]}")
+    if wanted and latest_scale:
+        raise InputError(f"--latest-scale is for the spectrum, not for --{wanted[0]}")
     to_stdout, suffixes = str(out) == "-", (".csv",) if wanted else (".spe", ".n42", ".csv")
     if not to_stdout and out.suffix.lower() not in suffixes:
         raise InputError(f"--out {out}: the name must end in {' or '.join(suffixes)}")
@@ -112,7 +122,7 @@ def export(
         data, summary = tables.as_csv(selection, wanted[0], line)
     else:
         total, summary = spectra.summed(
-            selection, loaded.detectors.get(detector), stabilized, channels
+            selection, loaded.detectors.get(detector), stabilized, channels, latest_scale
         )
         data = spectrum_bytes(total, out.suffix or ".csv")
     if to_stdout:

@@ -57,7 +57,7 @@ def _show(answer: dict[str, Any]) -> None:
         notes = [word for word in ("held", "count") if each[word]]
         live = each["state"] == "acquiring" and each["seq"]
         rates = [f"{each['rate_cps']:,.1f}", f"{each['dead_percent']:.1f}"] if live else ["", ""]
-        start = [name, ", ".join([each["state"], *notes]), *rates]
+        start = [name, ", ".join([each["state"], each["condition"], *notes]), *rates]
         for line, reading in each["lines"].items() if live else ():
             table.add_row(
                 *start,
@@ -68,7 +68,7 @@ def _show(answer: dict[str, Any]) -> None:
             )
             start = [""] * len(start)
         for line in each["lines_awaited"] if live else ():
-            table.add_row(*start, line, "not found yet")
+            table.add_row(*start, line, "no current reading")
             start = [""] * len(start)
         if start[0]:
             table.add_row(*start)

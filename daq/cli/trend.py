@@ -35,6 +35,10 @@ def trend(
     zero_channel: Annotated[
         float | None, typer.Option(help="The channel of zero pulse height. Default: 0.")
     ] = None,
+    changing_samples: Annotated[
+        bool,
+        typer.Option("--changing-samples", help="Samples come and go, so adopted lines may too."),
+    ] = False,
     config: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Take the lines and limits from a configuration."),
@@ -56,7 +60,9 @@ def trend(
     from daq.cli.series.request import request
     from daq.cli.series.run import Series
 
-    wanted = request(config, detector, line or [], warn_percent, alarm_percent, zero_channel)
+    wanted = request(
+        config, detector, line or [], warn_percent, alarm_percent, zero_channel, changing_samples
+    )
     if plot is not None:
         from daq.cli.peaks.plot import check_plot_path
 

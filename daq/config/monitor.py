@@ -94,6 +94,8 @@ class MonitorConfig(Options):
     """The channel of zero pulse height, from which relative changes are taken."""
     sources: tuple[str, ...] = ()
     """Nuclides known to be present, such as "Cs-137". Their lines calibrate the detector."""
+    changing_samples: bool = False
+    """Samples come and go, so adopted lines may too, and the gain is carried by what they share."""
     lines: dict[Name, LineConfig] = Field(default={}, max_length=MAX_LINES)
     """The lines to follow. Without any, the strongest clean peaks are adopted."""
     alarms: AlarmsConfig = AlarmsConfig()

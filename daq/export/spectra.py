@@ -4,26 +4,54 @@ from dataclasses import replace
 
 import numpy as np
 
-from daq.analysis.calibration import Match, calibrate
-from daq.analysis.peak import Peak
+from daq.analysis.calibration import calibrate
+from daq.analysis.peak import Match, Peak
 from daq.config import DetectorConfig
 from daq.errors import InputError
 from daq.export.selection import Selection
 from daq.spectrum import Calibration, Doubles, Spectrum, iso_time
+from daq.store.epochs import device_scale
 from daq.store.history import Points
 from daq.store.reader import StoredLine
+from daq.store.spectra import Sum
 
 _SAME_REFERENCE_FWHM = 0.1
 
 
 def summed(
-    selection: Selection, config: DetectorConfig | None, stabilized: bool, channels: int | None
+    selection: Selection,
+    config: DetectorConfig | None,
+    stabilized: bool,
+    channels: int | None,
+    latest_scale: bool = False,
 ) -> tuple[Spectrum, str]:
     """The spectrum, and what to tell the user of it."""
     store, name = selection.store, selection.detector
+    zero_channel = config.zero_channel if config else 0.0
+    smeared: list[object] = []
+    trusts_lines = config and (config.sources or any(c.energy_kev for c in config.lines.values()))
+
+    def followed(start: float, end: float) -> list[tuple[StoredLine, Points]]:
+        histories = (
+            (line, store.history(name, line.name, start, end)) for line in store.lines(name)
+        )
+        return [(line, points) for line, points in histories if len(points)]
+
+    def scale_without_an_epoch(total: Sum) -> Calibration | None:
+        """The first format kept no published scale, so it is made anew from the lines."""
+        lines, device = followed(total.start, total.end), device_scale(total)
+        smeared.extend(each for each in lines if stabilized and _was_rebased(*each, zero_channel))
+        return (
+            _scale(lines, stabilized, zero_channel) if trusts_lines or not device else None
+        ) or device
+
     try:
         period = store.spectrum(
-            name, selection.since, selection.until, stabilized=stabilized, channels=channels
+            *(name, selection.since, selection.until),
+            stabilized=stabilized,
+            channels=channels,
+            latest_scale=latest_scale,
+            fallback=scale_without_an_epoch,
         )
     except InputError as error:
         raise InputError(f"{error}, with --channels, --since or --until") from None
@@ -32,19 +60,7 @@ def summed(
             "counts" if channels is None else f"spectra with {channels} channels"
         )
 
-    lines = [
-        (line, points)
-        for line in store.lines(name)
-        if len(points := store.history(name, line.name, period.start, period.end))
-    ]
-    spectrum, zero_channel = period.spectrum, config.zero_channel if config else 0.0
-    trusts_lines = config and (config.sources or any(c.energy_kev for c in config.lines.values()))
-    if trusts_lines or spectrum.calibration is None:
-        scale = _scale(lines, stabilized, zero_channel)
-        spectrum = replace(spectrum, calibration=scale or spectrum.calibration)
-    if stabilized:
-        spectrum = replace(spectrum, title=f"{name}, stabilized")
-
+    spectrum = replace(period.spectrum, title=name + ", stabilized" * stabilized)
     remarks = [
         f"{int(spectrum.counts.sum()):,} counts in {spectrum.live_s:,.1f} s live, "
         f"from {iso_time(period.start)} to {iso_time(period.end)}"
@@ -53,11 +69,11 @@ def summed(
         missing_s = sum(min(g.end, period.end) - max(g.start, period.start) for g in gaps)
         count = f"{len(gaps)} gap{'s' * (len(gaps) > 1)}"
         remarks.append(f"{count} of {missing_s:,.1f} s in all; --events lists them")
-    if stabilized and not lines:
+    if stabilized and not followed(period.start, period.end):
         remarks.append("no line was followed in this period, so these are the raw counts")
-    if stabilized and any(_was_rebased(*each, zero_channel) for each in lines):
+    if smeared:
         remarks.append("the reference changed within this period, which smears the peaks")
-    return spectrum, "\n".join(remarks)
+    return spectrum, "\n".join([*remarks, *period.remarks])
 
 
 def _references(points: Points, zero_channel: float) -> Doubles:

@@ -1,40 +1,31 @@
-"""One detector's monitor: each stretch of counts goes to the gain, the lines and the alarms."""
+"""One detector's monitor: its condition, its alarms, and the commands that it obeys."""
 
 import logging
 import math
 
 import numpy as np
 
-from daq.alarms import (
-    ALARM,
-    CLEAR,
-    DETECTOR_KINDS,
-    WARNING,
-    Alarm,
-    AlarmTable,
-    moment,
-)
+from daq.alarms import ALARM, CLEAR, DETECTOR_KINDS, WARNING, Alarm, AlarmTable, moment
 from daq.analysis import Peak, find_peaks
-from daq.analysis.nuclides import source_name
-from daq.analysis.rebin import Warp, rebin
+from daq.analysis.matching.evidence import Evidence, Sought
+from daq.analysis.matching.lines import match
+from daq.analysis.rebin import rebin
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
-from daq.monitor import finding, state, wording
-from daq.monitor.energy import EnergyScale, EnergyState, warped
-from daq.monitor.health import outage
+from daq.monitor import alarm_text, state
+from daq.monitor.absence import PLAIN_S
 from daq.monitor.line import Line
-from daq.monitor.roster import Roster
-from daq.monitor.tally import Tally
-from daq.monitor.tracker import GainState, GainTracker
-from daq.monitor.values import Assessment, LineReading
-from daq.spectrum import Doubles, Slice
+from daq.monitor.rates import outage
+from daq.monitor.sums import Sum
+from daq.monitor.values import Assessment, Condition, EpochRecord, LineReading
+from daq.monitor.watch import Watch, is_overdue
+from daq.spectrum import NO_SHIFT, Calibration, Doubles, GainShift, Slice
 
 log = logging.getLogger(__name__)
 
 _NOISE_SHARE = 0.05
 """An unplugged detector can go on counting in this share of the channels."""
-_OVERDUE_S, _OVERDUE_COUNTS, _LONG_OVERDUE_S = 600.0, 1e6, 6 * 3600.0
-"""A line that has never shown is reported after the first two together, or after the third."""
+_BLINDING = "line-lost", "calibration", "no-counts", "offline"
 
 
 class Monitor:
@@ -43,23 +34,20 @@ class Monitor:
     def __init__(self, name: str, config: MonitorConfig, saved: bytes | None = None) -> None:
         """Raises ValueError if `saved` cannot be read."""
         self.name, self._config = name, config
-        self._sources = tuple(map(source_name, config.sources))
         self._state = state.load(saved) if saved else state.State()
+        self._watch = Watch(name, config, self._state)
+        self._lines = self._watch.lines
         self.scanning = False
-        self.revision = 0
-        """Changes when there is something new that a restart must not lose."""
+        self._revision = 0
         self._problem: str | None = None
-        self._assemble()
-        kept = [each for each in self._state.alarms if each.line in (None, *self._roster.states)]
+        kept = [each for each in self._state.alarms if each.line in (None, *self._lines.states)]
         self._table = AlarmTable(name, kept)
         self._table.muted = self._state.held
 
-    def _assemble(self) -> None:
-        saved, zero = self._state, self._config.zero_channel
-        self._tracker = GainTracker(saved.gain, zero)
-        self._roster = Roster(self._config, saved.lines, saved.gain.warp)
-        self._energy = EnergyScale(saved.energy, self._sources, zero)
-        self._survey = finding.Survey()
+    @property
+    def revision(self) -> int:
+        """Changes when there is something new that a restart must not lose."""
+        return self._revision + self._watch.revision
 
     @property
     def held(self) -> bool:
@@ -72,146 +60,175 @@ class Monitor:
 
     @property
     def line_names(self) -> list[str]:
-        return list(self._roster.states)
+        return list(self._lines.states)
 
-    def update(self, stretch: Slice, window: Slice, peaks: list[Peak]) -> Assessment:
-        """`stretch` holds the counts since the last call; `peaks` are those of `window`."""
-        time = stretch.end
+    @property
+    def current_lines(self) -> list[str]:
+        """Those whose last reading still holds."""
+        lines = self._lines.followed.items() if self._watch.gain.current else ()
+        return [name for name, line in lines if line.is_current]
+
+    @property
+    def condition(self) -> Condition:
+        if self._watch.gain.current and (self._lines.followed or self._config.changing_samples):
+            return "watching"
+        return "blind" if any(kind in _BLINDING for kind, _ in self._table.raised) else "learning"
+
+    def filing(self, part: Slice) -> tuple[EpochRecord, GainShift] | None:
+        """The epoch of the latest counts, and their shift from its reference gain."""
+        watch = self._watch
+        if watch.epoch.channels not in (0, len(part.counts)):
+            return None
+        if watch.gain.state.reference is None and part.calibration:  # they may not be analysed yet
+            watch.epoch.file(part.end, NO_SHIFT, None if watch.scale.named else part.calibration)
+        elif watch.epoch.record is None:
+            watch.file(part.end)
+        assert watch.epoch.record is not None
+        return watch.epoch.record, watch.gain.shift.after(watch.epoch.record.shift.inverse())
+
+    def take_renamed(self) -> dict[str, str]:
+        """The new name of each line that has got one since the last call."""
+        renamed, self._lines.renamed = self._lines.renamed, {}
+        return renamed
+
+    def update(self, new: Slice, window: Slice, peaks: list[Peak], device: str = "") -> Assessment:
+        """`new` holds the counts since the last call; `peaks` are those of `window`."""
+        time, watch, channels = new.end, self._watch, len(new.counts)
+        revision = watch.revision
         self._expire_hold(time)
-        if len(stretch.counts) != self._state.channels:
-            self._change_channels(len(stretch.counts), time)
-        noise = _NOISE_SHARE * len(stretch.counts) if self._roster.lines else 0.0
-        for line in self._roster.lines.values():
-            noise = min(noise, line.track.last.position / 2)
-        tally, above_noise = Tally.above(stretch, int(noise))
-        self._energy.note_device(stretch.calibration, self._state.gain.warp)
-        if tally.real_s > 0:
-            self._check_health(tally, above_noise, time)
+        if why := watch.end_of_epoch(new, device):
+            log.warning("%s: %s, so the references are taken anew", self.name, why)
+            self._end_epoch(time, f"{why}, so the references are taken anew", channels)
+        noise = _NOISE_SHARE * channels if self._lines.followed else 0.0
+        for line in self._lines.followed.values():
+            noise = min(noise, line.reference.last.position / 2)
+        part, above_noise = Sum.above(new, int(noise))
+        if part.real_s > 0:
+            self._check_rates(part, above_noise, time)
         read = []
-        if (tally.total or tally.real_s > 0) and not self._state.health.silence.silent:
-            read = self._check_lines(tally, window, peaks, time)
+        if (part.total or part.real_s > 0) and not self._state.rates.silence.silent:
+            read = watch.add(part, window, peaks, time, self.scanning, self.held)
+            self._report_lines([line for line, _ in read], time)
+            self._report_scale(time)
+        if watch.revision != revision or watch.gain.unknown_s or watch.gain.state.reference is None:
+            watch.file(time)
 
-        gain, zero = self._state.gain, self._config.zero_channel
-        calibration = self._energy.at_reference(self._roster.lines.values())
-        if calibration is not None:
-            mean = self._energy.window_warp(gain.warp, tally.total, tally.real_s, window.real_s)
-            calibration = warped(calibration, mean)
-        readings = [self._reading(line, peak, time) for line, peak in read]
-        if gain.reference is None:
-            return Assessment(readings, self._changes(), calibration, None, None, None, None)
-        warp = self._from_stated_reference()
-        offset_err = self._tracker.offset_err
+        gain = watch.gain
+        calibration, now = watch.energy_scale(watch.window_shift), watch.energy_scale(gain.shift)
+        origin = (watch.scale.origin or "device") if calibration else None
+        readings = [self._reading(line, peak, time, now) for line, peak in read]
+        if gain.state.reference is None or gain.state.ended or watch.is_blind:
+            return Assessment(readings, self._changes(), calibration, origin)
+        shift = gain.shift.after(watch.base.inverse())
+        offset_err = gain.current.offset_err if gain.current else math.inf
         return Assessment(
             readings,
             self._changes(),
             calibration,
-            rebin(tally.counts, warp),
-            warp.gain,
-            gain.gain_err,
-            warp.offset(zero),
+            origin,
+            rebin(part.counts, shift),
+            shift.gain,
+            shift.gain * gain.gain_err,
+            shift.offset(watch.zero_channel),
             offset_err if offset_err < math.inf else None,
         )
 
-    def _check_health(self, tally: Tally, above_noise: float, time: float) -> None:
-        health, limits, table = self._state.health, self._config.alarms, self._table
-        health.add(tally, above_noise, time, limits)
+    def _check_rates(self, new: Sum, above_noise: float, time: float) -> None:
+        rates, limits, table = self._state.rates, self._config.alarms, self._table
+        rates.add(new, above_noise, time, self._config)
 
-        if table.would_change("no-counts", None, severity := health.silence_severity(limits)):
-            table.set("no-counts", None, severity, time, health.silence_message())
-        if health.silence.silent:
+        if table.would_change("no-counts", None, severity := rates.silence_severity(limits)):
+            table.set("no-counts", None, severity, time, rates.silence_message())
+        if rates.silence.silent:
+            self._watch.gain.interrupt()
             self._start_afresh()
-        if table.would_change("dead-time", None, health.dead.severity):
-            table.set("dead-time", None, health.dead.severity, time, health.dead_message(limits))
-        severity = max(health.low.severity, health.high.severity)
-        if table.would_change("rate", None, severity) and not health.silence.suspected:
-            table.set("rate", None, severity, time, health.rate_message(limits))
+        if table.would_change("dead-time", None, rates.dead.severity):
+            table.set("dead-time", None, rates.dead.severity, time, rates.dead_message(limits))
+        severity = max(rates.low.severity, rates.high.severity)
+        if table.would_change("rate", None, severity) and not rates.silence.suspected:
+            table.set("rate", None, severity, time, rates.rate_message(limits))
 
-    def _check_lines(
-        self, tally: Tally, window: Slice, peaks: list[Peak], time: float
-    ) -> list[tuple[Line, Peak]]:
-        tracker, gain = self._tracker, self._state.gain
-        reference = gain.reference
-        if tracker.add(tally, learning=not self._table.muted):
-            self._forget_gathered()
-            self.revision += 1
-        read = []
-        for line in self._roster.lines.values():
-            line.gather(tally)
-            if not tracker.doubtful and (peak := self._measure(line, peaks, time)):
-                read.append((line, peak))
-        if (gain.reference is None or self._roster.searching) and not self.scanning:
-            read += [(line, line.track.last) for line in self._search(tally, window, peaks, time)]
-        else:
-            self._survey.tally = None
-        if tracker.reference and (gain.reference is not reference or self._energy.wants_peaks):
-            self._energy.identify(tracker.reference.peaks, len(tally.counts))
-            self.revision += 1
-        for line in self._roster.lines.values():
-            self._report(line, time)
-        return read
+    def _report_lines(self, read: list[Line], time: float) -> None:
+        table, watch, lines = self._table, self._watch, self._lines
+        while lines.moved:
+            name = lines.moved.pop()
+            table.clear_line(name, time, f"line {name} is no longer followed at that peak")
+        for line in read:
+            self._report_reading(line, time)
+        for line in lines.followed.values():
+            self._report_loss(line, time)
+        overdue = is_overdue(watch.looked_s, watch.looked_counts)
+        for name, absence in watch.absent.items():
+            if name in lines.awaited and (overdue or watch.looked_s >= absence.patience_s):
+                if lines.states[name].stated is None:
+                    lines.drop(name)
+                    watch.look_again()
+                else:
+                    table.clear_line(name, time, f"line {name} is looked for anew", but="line-lost")
+                    table.set("line-lost", name, WARNING, time, absence.text)
+        if read and not any(line.drift.severity for line in read) and self._config.changing_samples:
+            for name, each in lines.states.items():
+                if each.missed_spectra and each.stated is None:
+                    table.clear_line(name, time, f"line {name} has left with its sample")
 
-    def _measure(self, line: Line, peaks: list[Peak], time: float) -> Peak | None:
-        track, warp = line.track, self._state.gain.warp
-        closed = track.position.closed
-        peak = line.measure(warp, time, peaks, learning=not self.scanning)
-        if (missed := line.missed) and not self._tracker.changing:
-            if moved := finding.strayed(track, warp.apply(track.anchor), missed, self._is_known):
-                track.anchor = warp.undo(moved.position)
-                line.gather(missed)
-                peak = line.measure(warp, time, peaks, learning=False)
-            if peak is None and track.lost_since is None:
-                track.lost_since = time
-        # A reference that is still being measured is saved each time its readings double.
-        if peak and not closed and (track.position.closed or track.readings.bit_count() == 1):
-            self.revision += 1
-        return peak
-
-    def _is_known(self, channel: float) -> bool:
-        warp, reference = self._state.gain.warp, self._tracker.reference
-        return self._roster.has_line_at(channel, warp) or (
-            reference is not None and reference.match.has_landmark_at(warp.undo(channel))
-        )
-
-    def _search(self, tally: Tally, window: Slice, peaks: list[Peak], time: float) -> list[Line]:
-        roster, gain, found = self._roster, self._state.gain, []
-        calibration = self._energy.at_reference(roster.lines.values())
-        if view := self._survey.add(tally, window, peaks):
-            clear = any(peak.significance >= finding.CLEAR_PEAK for peak in view[1])
-            if clear and gain.reference is None:
-                self._tracker.start(*view)
-                if self._tracker.reference:
-                    self._energy.identify(view[1], len(tally.counts))
-                    calibration = self._energy.at_reference(roster.lines.values())
-            if clear and (found := roster.find(*view, gain.warp, calibration, time)):
-                self.revision += 1
-        survey = self._survey.tally or tally
-        overdue = survey.real_s >= (
-            _OVERDUE_S if survey.total >= _OVERDUE_COUNTS else _LONG_OVERDUE_S
-        )
-        for name in roster.states.keys() - roster.lines.keys():
-            hint = roster.hint(name, gain.warp, calibration)
-            if overdue or (hint or 0) > 1.3 * len(tally.counts):
-                text = wording.never_found(name, hint, len(tally.counts))
-                self._table.set("line-lost", name, WARNING, time, text)
-        return found
-
-    def _report(self, line: Line, time: float) -> None:
-        table, name, track, limits = self._table, line.name, line.track, self._config.alarms
+    def _report_reading(self, line: Line, time: float) -> None:
+        table, name, limits = self._table, line.name, self._config.alarms
         if table.would_change("gain-drift", name, severity := line.drift.severity):
-            table.set("gain-drift", name, severity, time, wording.drift(line, severity, time))
-        if table.would_change("resolution", name, severity := track.wider.severity):
+            table.set("gain-drift", name, severity, time, alarm_text.drift(line, severity, time))
+        if table.would_change("resolution", name, severity := line.reference.wider.severity):
             warn, alarm = limits.resolution_warn_percent, limits.resolution_alarm_percent
-            text = wording.resolution(line, severity, alarm if severity == ALARM else warn)
+            text = alarm_text.resolution(line, severity, alarm if severity == ALARM else warn)
             table.set("resolution", name, severity, time, text)
-        severity = CLEAR if track.lost_since is None else outage(track.lost_s, limits)
-        if table.would_change("line-lost", name, severity):
-            health = self._state.health
-            if not (severity and (health.silence.suspected or health.dead.severity == ALARM)):
-                place = self._state.gain.warp.apply(track.anchor)
-                text = wording.lost(line, place, self._state.channels)
-                table.set("line-lost", name, severity, time, text)
 
-    def _reading(self, line: Line, peak: Peak, time: float) -> LineReading:
+    def _report_loss(self, line: Line, time: float) -> None:
+        reference, rates = line.reference, self._state.rates
+        lost = reference.lost_since is not None
+        severity = outage(reference.lost_s, self._config.alarms) if lost else CLEAR
+        if self._table.would_change("line-lost", line.name, severity) and not (
+            lost and (rates.silence.suspected or rates.dead.severity == ALARM)
+        ):
+            place = self._watch.gain.shift.apply(reference.anchor)
+            text = alarm_text.lost(line, place, self._state.epoch.channels)
+            self._table.set("line-lost", line.name, severity, time, text)
+
+    def _report_scale(self, time: float) -> None:
+        """While the gain is merely yet to be found, the alarm stays as it is."""
+        watch, table, scale = self._watch, self._table, self._watch.scale
+        if watch.gain.current:
+            severity, text = self._scale_trouble()
+        elif not watch.is_blind:
+            return
+        elif scale.calibration or table.severity("calibration") or self.condition != "blind":
+            since, changed = time - watch.gain.unknown_s, watch.gain.candidate is not None
+            severity, text = (
+                ALARM,
+                alarm_text.unknown_gain(since) if changed else alarm_text.NO_PEAK,
+            )
+        else:
+            return
+        table.set("calibration", None, severity, time, text)
+
+    def _scale_trouble(self) -> tuple[int, str]:
+        watch, scale = self._watch, self._watch.scale
+        withheld = scale.calibration is None
+        overdue = is_overdue(watch.looked_s, watch.looked_counts)
+        # A weak spectrum may yet settle what it has left open.
+        plain = overdue or (watch.stands_out and watch.looked_s >= PLAIN_S)
+        standing = self._table.severity("calibration") > CLEAR
+        if scale.doubt and (plain or standing or watch.stands_out or watch.looked_s >= PLAIN_S):
+            text = alarm_text.doubt(scale.doubt, withheld, scale.overruled)
+            return ALARM if withheld else WARNING, text
+        if withheld and watch.sources and (plain or standing):
+            return WARNING, alarm_text.unconfirmed(watch.sources)
+        if withheld and scale.given and not scale.device:
+            return WARNING, alarm_text.STALE_DEVICE
+        if overdue and not self._lines.states:
+            return WARNING, alarm_text.NO_PEAK
+        return CLEAR, alarm_text.CLEARED
+
+    def _reading(
+        self, line: Line, peak: Peak, time: float, scale: Calibration | None
+    ) -> LineReading:
         return LineReading(
             line.name,
             time,
@@ -220,58 +237,44 @@ class Monitor:
             line.drift_percent_err,
             self._table.severity("gain-drift", line.name),
             line.given.energy_kev,
-            line.track.position.value,
+            line.reference.position.value,
             line.reference_fwhm,
             line.warn_percent,
             line.alarm_percent,
+            scale,
         )
 
-    def _from_stated_reference(self) -> Warp:
-        """A `reference_channel` sets the reference gain, whatever the gain at the first start."""
-        warp, zero = self._state.gain.warp, self._config.zero_channel
-        for line in self._roster.lines.values():
-            if stated := line.given.reference_channel:
-                return warp.after(Warp.about(zero, (line.track.home - zero) / (stated - zero)))
-        return warp
-
-    def _change_channels(self, channels: int, time: float) -> None:
-        if old := self._state.channels:
-            text = f"{channels} channels where there were {old}: the references are taken anew"
-            log.warning("%s: %s", self.name, text)
-            for name in self.line_names:
-                self._table.clear_line(name, time, text)
-            self._state.gain, self._state.energy, self._state.lines = GainState(), EnergyState(), {}
-            self._assemble()
-        self._state.channels = channels
-
-    def _forget_gathered(self) -> None:
-        self._survey = finding.Survey()
-        for line in self._roster.lines.values():
-            line.forget_gathered()
+    def _end_epoch(self, time: float, text: str, channels: int | None = None) -> None:
+        for name in self.line_names:
+            self._table.clear_line(name, time, text)
+        self._table.set("calibration", None, CLEAR, time, text)
+        self._watch.end_epoch(channels)
 
     def _start_afresh(self) -> None:
         """Drop what was gathered, and whatever the tests concluded that raised no alarm."""
-        table, health = self._table, self._state.health
-        self._tracker.forget_pending()
-        self._forget_gathered()
-        health.low.restart(table.severity("rate"))
-        health.high.restart(table.severity("rate"))
-        for name, line in self._roster.lines.items():
-            line.track.up.restart(table.severity("gain-drift", name))
-            line.track.down.restart(table.severity("gain-drift", name))
-            line.track.wider.restart(table.severity("resolution", name))
-            line.track.position.drop_offers()
+        table, rates = self._table, self._state.rates
+        self._lines.forget_gathered()
+        rates.low.restart(table.severity("rate"))
+        rates.high.restart(table.severity("rate"))
+        for name, line in self._lines.followed.items():
+            reference = line.reference
+            reference.up.restart(table.severity("gain-drift", name))
+            reference.down.restart(table.severity("gain-drift", name))
+            reference.wider.restart(table.severity("resolution", name))
+            reference.position.drop_offers()
             if not table.severity("line-lost", name):
-                line.track.lost_since, line.track.lost_s = None, 0.0
+                reference.lost_since, reference.lost_s = None, 0.0
 
     def _changes(self) -> list[Alarm]:
         changes = self._table.take_changes()
-        self.revision += bool(changes)
+        self._revision += bool(changes)
         return changes
 
     def device_state(self, time: float, problem: str | None) -> list[Alarm]:
         """Tell of each failure to reach the device, and with None that it answers."""
         self._problem = problem
+        if problem is not None:
+            self._watch.gain.interrupt()
         self._expire_hold(time)
         self._report_device(time)
         return self._changes()
@@ -298,7 +301,7 @@ class Monitor:
         return self._changes()
 
     def _check_line(self, line: str | None) -> None:
-        if line is not None and line not in self._roster.states:
+        if line is not None and line not in self._lines.states:
             names = ", ".join(self.line_names) or "none yet"
             raise InputError(f"{self.name} has no line {line!r}; it has {names}")
 
@@ -329,36 +332,42 @@ class Monitor:
 
     def _set_muted(self, time: float) -> None:
         was_muted, self._table.muted = self._table.muted, self.held or self.scanning
-        self.revision += 1
+        self._revision += 1
         if was_muted and not self._table.muted:
             self._start_afresh()
-            self._state.health.dead.restart(self._table.severity("dead-time"))
+            self._state.rates.dead.restart(self._table.severity("dead-time"))
             if self._problem is not None:
                 self._report_device(time)
 
     def rebase(self, time: float, line: str | None = None) -> list[Alarm]:
         """Measure the reference anew: of one line, or of all and of the gain."""
         self._check_line(line)
-        warp = Warp() if line else self._state.gain.warp
         for name in [line] if line else self.line_names:
             self._table.clear_line(name, time, f"line {name} has been rebased")
-            self._roster.rebase(name, warp)
+            self._lines.states[name].rebased = True
         if line is None:
-            self._energy.rebase(warp)
-            self._state.gain = GainState()
-            self._tracker = GainTracker(self._state.gain, self._config.zero_channel)
-        self._survey = finding.Survey()
-        self.revision += 1
+            self._watch.scale.rebase()
+            self._end_epoch(time, "the detector has been rebased")
+        else:
+            self._lines.rebase(line)
+            self._watch.look_again()
         return self._changes()
+
+    def reference_channels(self) -> dict[str, float]:
+        return {name: line.reference.position.value for name, line in self._lines.followed.items()}
 
     def locate(self, line: str, peaks: list[Peak]) -> Peak | None:
         """Which of these peaks is the line, if any."""
-        calibration = self._energy.at_reference(self._roster.lines.values())
-        levels = 0.0, 2 * finding.CLEAR_PEAK
-        return self._roster.match(peaks, self._state.gain.warp, calibration, *levels).get(line)
+        found = self._lines.states.get(line)
+        if found is None or (place := found.place) is None:
+            return None
+        sought = {line: Sought(self._watch.gain.shift.apply(place))}
+        return match(peaks, Evidence(lines=sought, reach=1.0, least_significance=0.0)).peaks.get(
+            line
+        )
 
     def save(self) -> bytes:
-        self._state.lines, self._state.alarms = self._roster.states, self.alarms
+        self._state.alarms = self.alarms
         return state.dump(self._state)
 
 

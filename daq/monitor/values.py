@@ -1,10 +1,13 @@
 """What the monitor returns. Importing this does not import Numba."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from daq.alarms import Alarm
-from daq.analysis.peak import Peak
-from daq.spectrum import Calibration, Doubles
+from daq.analysis.peak import Origin, Peak
+from daq.spectrum import Calibration, Doubles, GainShift
+
+Condition = Literal["learning", "watching", "blind"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,22 +27,47 @@ class LineReading:
     reference_fwhm: float
     warn_percent: float
     alarm_percent: float
+    calibration: Calibration | None = None
+    """The energy scale of its counts."""
+
+
+@dataclass(frozen=True, slots=True)
+class EpochRecord:
+    """What the channels of some stored counts mean."""
+
+    start: float
+    """Which also tells it from the detector's others."""
+    channels: int
+    """0 until they are known."""
+    first_start: float | None
+    """Epochs that share this have known shifts between them. None if the gain is unknown."""
+    shift: GainShift
+    """From the channels of that first epoch to the reference gain of this one."""
+    scale: Calibration | None
+    position: float
+    fwhm: float
+    """These three are at the reference gain. The last two are of a strong peak."""
+
+    @property
+    def linked(self) -> bool:
+        return self.first_start is not None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Assessment:
-    """What one stretch of data showed."""
+    """What one interval showed."""
 
     lines: list[LineReading]
     alarms: list[Alarm]
     """The alarms that changed."""
     calibration: Calibration | None
     """The energy scale of the window, at the measured gain."""
-    stabilized: Doubles | None
-    """The stretch rebinned to the reference gain, or None while there is no reference."""
-    gain: float | None
+    calibrated_from: Origin | None
+    stabilized: Doubles | None = None
+    """The new counts rebinned to the reference gain, or None while the gain is unknown."""
+    gain: float | None = None
     """What was at channel x is now at `zero_channel + gain * (x - zero_channel) + offset`."""
-    gain_err: float | None
-    offset: float | None
+    gain_err: float | None = None
+    offset: float | None = None
     offset_err: float | None = None
     """None while the spectrum has too little structure to tell an offset from a gain."""

@@ -11,7 +11,7 @@ from daq.acquisition import Poll
 from daq.acquisition.preset import Condition, Count
 from daq.config.scan import ScanConfig
 from daq.errors import OperationError
-from daq.scan.gauge import Gauge, Reading
+from daq.scan.line_fitter import LineFitter, Reading
 from daq.spectrum import Slice
 
 
@@ -46,7 +46,7 @@ class Feed:
             raise OperationError(f"the detector {self._detector} changed its number of channels")
 
 
-async def dwell(feed: Feed, gauge: Gauge, config: ScanConfig) -> tuple[Slice, float, Reading]:
+async def dwell(feed: Feed, fitter: LineFitter, config: ScanConfig) -> tuple[Slice, float, Reading]:
     """Count until the precision or the longest dwell. Gives the sum, its mean time and the fit."""
     longest_s, due_s = config.max_dwell_s * (1 - 1e-9), 0.0
     count = Count(asyncio.get_running_loop().time(), real_s=longest_s)
@@ -57,10 +57,10 @@ async def dwell(feed: Feed, gauge: Gauge, config: ScanConfig) -> tuple[Slice, fl
         if total.real_s < min(due_s, longest_s):
             return False
         last, time_s = total.real_s >= longest_s, count.mean_time_s
-        reading = await asyncio.to_thread(gauge.read, total, learn=last)
+        reading = await asyncio.to_thread(fitter.read, total, learn=last)
         precise = reading.precision_percent <= config.precision_percent
-        if precise and not (last or reading.problem) and gauge.signatures[0] is None:
-            reading = await asyncio.to_thread(gauge.read, total, learn=True)
+        if precise and not (last or reading.problem) and fitter.signatures[0] is None:
+            reading = await asyncio.to_thread(fitter.read, total, learn=True)
             precise = reading.precision_percent <= config.precision_percent
         measured[:] = [(total, time_s, reading)]
         # Look again shortly before the precision is due; an early estimate of that is rough.

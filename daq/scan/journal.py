@@ -14,7 +14,7 @@ from pydantic import TypeAdapter
 from daq.analysis import Peak
 from daq.config import DetectorConfig
 from daq.config.scan import ScanConfig
-from daq.scan.gauge import Signatures
+from daq.scan.line_fitter import Signatures
 from daq.scan.sequence import settled
 from daq.scan.visit import Visit
 from daq.spectrum import Calibration, Slice

@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,8 +17,8 @@ from daq.errors import InputError, OperationError
 from daq.scan import archive, documents
 from daq.scan.batch import Batch, Order
 from daq.scan.dwell import Feed
-from daq.scan.gauge import Gauge
 from daq.scan.journal import VisitJournal
+from daq.scan.line_fitter import LineFitter
 from daq.scan.progress import Console, Pace
 from daq.scan.result import ScanResult, Setup, Standard, evaluate, points_so_far
 from daq.scan.sequence import Measurement, Rig, plan
@@ -40,8 +40,8 @@ class Site:
     detector: DetectorConfig
     stage: Stage[Any]
     feed: Feed
-    hint: float | None
-    """Roughly the line's channel."""
+    channels: Mapping[str, float]
+    """Where the monitor knows the lines to be."""
     folder: Path
     setup: Callable[[], Setup]
     console: Console
@@ -156,8 +156,8 @@ class Production:
         site, config, zero_channel = self._site, self._config, self._site.detector.zero_channel
         folder = site.folder / archive.folder_name(sample)
         journal = VisitJournal(folder, config, site.detector)
-        gauge = Gauge(config, site.detector, site.hint)
-        visits, gauge.signatures = await _uninterrupted(lambda: journal.open(self._order.fresh))
+        fitter = LineFitter(config, site.detector, site.channels)
+        visits, fitter.signatures = await _uninterrupted(lambda: journal.open(self._order.fresh))
         away = bool(visits) and config.stage.origin + visits[-1].coordinate != 0
         if away and self._info.floating and await self._stage.position() == 0:
             await self._console.ask(
@@ -171,7 +171,7 @@ class Production:
             self._console.update(visits_done=len(visits), points=points, **changes)
 
         async def record(visit: Visit) -> None:
-            await _uninterrupted(lambda: journal.add(visit, gauge.signatures))
+            await _uninterrupted(lambda: journal.add(visit, fitter.signatures))
             visits.append(visit)
             await show(remaining_s=self._pace.remaining_s(total - len(visits) + later))
 
@@ -194,7 +194,7 @@ class Production:
             feed=site.feed,
             poll_s=site.detector.period_s,
         )
-        await Measurement(rig, gauge, record).run(tuple(visits))
+        await Measurement(rig, fitter, record).run(tuple(visits))
         filed: list[ScanResult] = []
         try:
             await _uninterrupted(lambda: filed.append(file()))

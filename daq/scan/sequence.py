@@ -9,7 +9,7 @@ from typing import Any
 from daq.config.scan import ScanConfig
 from daq.driver import DeviceError, Stage
 from daq.scan.dwell import Feed, Sweep, dwell
-from daq.scan.gauge import Gauge, Reading
+from daq.scan.line_fitter import LineFitter, Reading
 from daq.scan.visit import Visit
 from daq.spectrum import Slice
 
@@ -64,8 +64,10 @@ def plan(config: ScanConfig, visits: Sequence[Visit]) -> list[Step]:
 class Measurement:
     """Measures one sample. `record` is awaited with each visit as it is made."""
 
-    def __init__(self, rig: Rig, gauge: Gauge, record: Callable[[Visit], Awaitable[None]]) -> None:
-        self._rig, self._config, self._gauge, self._record = rig, rig.config, gauge, record
+    def __init__(
+        self, rig: Rig, fitter: LineFitter, record: Callable[[Visit], Awaitable[None]]
+    ) -> None:
+        self._rig, self._config, self._fitter, self._record = rig, rig.config, fitter, record
         self._leg = 0
         self._dwells_s: list[float] = []
 
@@ -87,7 +89,7 @@ class Measurement:
         await self._go(coordinate)
         loop = asyncio.get_running_loop()
         began_s = loop.time()
-        total, time_s, reading = await dwell(self._rig.feed, self._gauge, self._config)
+        total, time_s, reading = await dwell(self._rig.feed, self._fitter, self._config)
         self._dwells_s.append(loop.time() - began_s)
         await self._rig.stage.check()
         await self._keep(point, coordinate, time_s, total, reading)
@@ -123,7 +125,7 @@ class Measurement:
                 coordinate = config.positions[point]
                 reading = Reading(problem="no readout fell within its stretch")
             else:
-                reading = await asyncio.to_thread(self._gauge.read, cell.total, learn=True)
+                reading = await asyncio.to_thread(self._fitter.read, cell.total, learn=True)
             await self._keep(point, coordinate, cell.mean_time_s, cell.total, reading)
 
     def _speed(self) -> float:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import count as numbers
@@ -81,6 +82,7 @@ async def count_to(
         return peak is not None and peak.area >= preset.net_counts
 
     async def count_and_save() -> tuple[Slice, Path]:
+        before = detector.snapshot.result
         try:
             with detector.tap(take):
                 if await count.until(has_the_area):
@@ -88,6 +90,14 @@ async def count_to(
             if count.total is None:
                 raise OperationError("the count was cancelled before it had any data")
             total = detector.snapshot.calibrated(count.total)
+            after = detector.snapshot.result
+            if before and after and before.epoch and after.epoch:
+                first, last = (
+                    each.shift.after(each.epoch.shift) for each in (before, after) if each.epoch
+                )
+                place = after.epoch.shift.undo(after.epoch.position)
+                if abs(last.apply(place) - first.apply(place)) > (after.epoch.fwhm or math.inf):
+                    total = replace(total, calibration=None)  # it holds counts of two gains
             return total, await asyncio.to_thread(
                 _write, total, preset, data_dir / "spectra" / name
             )

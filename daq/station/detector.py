@@ -16,6 +16,7 @@ from daq.acquisition.preset import Count
 from daq.config import DetectorConfig
 from daq.driver import DeviceInfo, Driver
 from daq.errors import OperationError
+from daq.monitor.values import Condition
 from daq.result import Checkpoint, Result
 from daq.station.pipeline import Pipeline
 from daq.station.view import CONNECTING, PREPARING, DetectorSnapshot
@@ -41,7 +42,7 @@ class Detector:
         self.accumulator = Accumulator(name, config, checkpoint.cursor, checkpoint.pause)
         self.pipeline = Pipeline(name, config, checkpoint.seq, checkpoint.monitor)
         monitor = self.pipeline.monitor
-        status = messages.detector_status("offline", CONNECTING, None, time.time())
+        status = messages.detector_status("offline", "learning", CONNECTING, None, time.time())
         self.snapshot = DetectorSnapshot(
             name, config, status, tuple(monitor.alarms), tuple(monitor.line_names), monitor.held
         )
@@ -53,6 +54,13 @@ class Detector:
         self._info: DeviceInfo | None = None
         self._problem: str | None = CONNECTING
         self._preparing = False
+        self._condition: Condition = "learning"
+        self._shown: tuple[messages.DetectorState, Condition, str | None, DeviceInfo | None] = (
+            "offline",
+            "learning",
+            CONNECTING,
+            None,
+        )
         self._taps: list[Callable[[Poll], None]] = []
         self._pausing = asyncio.Lock()
         self._scan_ended_s: float | None = None
@@ -187,6 +195,8 @@ class Detector:
 
     def finish(self, result: Result, problem: str | None) -> None:
         """`problem` says why the result is not stored."""
+        # After a break, only new counts can show that all is well.
+        fresh = result.window is not None or self._condition == "watching"
         readings = {**self.snapshot.readings, **{each.name: each for each in result.readings}}
         self.snapshot = replace(
             self.snapshot,
@@ -195,7 +205,10 @@ class Detector:
             held=result.held,
             result=result if result.window else self.snapshot.result,
             readings={name: readings[name] for name in result.lines if name in readings},
+            current=[name for name in result.current if name in readings and fresh],
         )
+        self._condition = result.condition if fresh or result.condition == "blind" else "learning"
+        self._update_state()
         self._saved = result.monitor or self._saved
         for done in self._answering:
             if not done.done():
@@ -216,14 +229,18 @@ class Detector:
     def _update_state(self) -> None:
         paused = self.accumulator.pause is Pause.ON
         reason = self._problem or (PREPARING if self._preparing else None)
-        status = messages.detector_status(
-            "offline" if self._problem else "paused" if paused else "acquiring",
-            *(reason, self._info, time.time()),
+        if self._problem or paused:
+            self._condition = "blind" if self._condition == "blind" else "learning"
+            self.snapshot = replace(self.snapshot, current=())
+        state: messages.DetectorState = (
+            "offline" if self._problem else "paused" if paused else "acquiring"
         )
-        if {**status, "time": ""} == {**self.snapshot.status, "time": ""}:
+        shown, self._shown = self._shown, (state, self._condition, reason, self._info)
+        if shown == self._shown:
             return
+        status = messages.detector_status(*self._shown, time.time())
         self.snapshot = replace(self.snapshot, status=status)
         level = logging.WARNING if self._problem and self._polling else logging.INFO
         detail = self._problem or (self._info.model if self._info else "")
-        log.log(level, "%s: %s (%s)", self.name, status["state"], detail)
+        log.log(level, "%s: %s, %s (%s)", self.name, state, self._condition, detail)
         self._announce(messages.detector_state(self.name, status))

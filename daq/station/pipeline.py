@@ -34,25 +34,40 @@ class Pipeline:
             log.error("%s: %s; measuring new references", name, error)
         self._early: tuple[Slice, Slice] | None = None
         """The counts from before the kernels were ready, and the window at their end."""
+        self._device = ""
         self._revision: int | None = None
         self._save_at = math.inf
 
     def analyse(self, interval: Interval, new: Slice, window: Slice) -> Result:
         """It reads no clock, so saved or simulated data runs through the code that runs live."""
         peaks = find_peaks(window.counts)
-        seen = self.monitor.update(new, window, peaks)
+        seen = self.monitor.update(new, window, peaks, self._device)
         self.seq += 1
         stabilized = seen.stabilized if new is interval.new else None
         return Result(
-            interval, self.seq, window, peaks, seen.calibration, seen.lines, stabilized, seen.alarms
+            interval,
+            self.seq,
+            window,
+            peaks,
+            seen.calibration,
+            seen.calibrated_from,
+            self.monitor.condition,
+            seen.lines,
+            stabilized,
+            seen.alarms,
         )
 
     def process(self, interval: Interval, prepared: bool, behind: bool) -> Result:
         """Analyse, obey and save. It never raises: whatever fails, the counts reach the store."""
-        result = Result(interval)
+        result, monitor = Result(interval), self.monitor
+        self._device = interval.cursor.device if interval.cursor else self._device
         try:
             if counts := self._to_analyse(interval, prepared):
                 result = self.analyse(interval, *counts)
+            # Before the commands, since a rebase begins an epoch for the counts after these.
+            part = interval.new or next(iter(interval.backlog), None)
+            if part and (filing := monitor.filing(part)):
+                result = replace(result, epoch=filing[0], shift=filing[1])
         except Exception:
             log.exception("%s: the analysis failed; the counts are kept", self.name)
         alarms, errors = list(result.alarms), {}
@@ -63,13 +78,15 @@ class Pipeline:
                 if not isinstance(error, InputError):
                     log.exception("%s: the monitor failed", self.name)
                 errors[command] = error
-        monitor = self.monitor
         return replace(
             result,
             alarms=alarms,
             errors=errors,
             raised=tuple(monitor.alarms),
             lines=tuple(monitor.line_names),
+            current=tuple(monitor.current_lines),
+            renamed=monitor.take_renamed(),
+            condition=monitor.condition,
             held=monitor.held,
             monitor=self._save(bool(alarms) or interval.checkpoint, behind),
         )

@@ -156,7 +156,7 @@ class Scans:
             detector=detector.config,
             stage=config.make_stage(bench),
             feed=Feed(config.detector, patience_s, lambda: detector.snapshot.status["reason"]),
-            hint=await self._hint(detector, line),
+            channels=await self._worker.call(detector.pipeline.monitor.reference_channels),
             folder=self.config.scan_folder(name),
             setup=lambda: self._setup(name, detector, line),
             console=console,
@@ -184,20 +184,6 @@ class Scans:
         if run.task not in self._aborting and run.task.cancel():
             self._aborting.add(run.task)
         await asyncio.wait([run.task])
-
-    async def _hint(self, detector: Detector, line: str | None) -> float | None:
-        if line is None:
-            return None
-        config = detector.config.lines[line]
-        if channel := config.channel or config.reference_channel:
-            return channel
-        window, locate = detector.accumulator.window(), detector.pipeline.locate
-        if window and (peak := await self._worker.call(locate, line, window.counts)):
-            return peak.position
-        raise OperationError(
-            f"the line {line} has not been found yet; give it a channel in "
-            f"[detectors.{detector.name}.lines.{line}]"
-        )
 
     def _setup(self, name: str, detector: Detector, line: str | None) -> Setup:
         status = detector.snapshot.status

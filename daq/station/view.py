@@ -1,6 +1,6 @@
 """All that an output sees of a station: its snapshot, its results as they come, its commands."""
 
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from daq import messages
 from daq.alarms import Alarm
 from daq.config import Config, DetectorConfig
-from daq.monitor.values import LineReading
+from daq.monitor.values import Condition, LineReading
 from daq.result import Result
 from daq.scan.progress import Progress
 from daq.spectrum import Slice, iso_time
@@ -35,6 +35,8 @@ class DetectorSnapshot:
     """The latest that analysed counts."""
     readings: Mapping[str, LineReading] = field(default_factory=dict)
     """The latest of each line."""
+    current: Collection[str] = ()
+    """The lines whose latest reading still holds."""
     count: Mapping[str, Any] | None = None
     """The progress of a count to a preset."""
     reconnections: int = 0
@@ -44,18 +46,22 @@ class DetectorSnapshot:
         return self.status["state"]
 
     @property
+    def condition(self) -> Condition:
+        return self.status["condition"]
+
+    @property
     def window(self) -> Slice | None:
         return self.result.window if self.result else None
 
     def calibrated(self, part: Slice) -> Slice:
-        """With the energy scale of the latest result, which follows the gain."""
-        scale = self.result.calibration if self.result else None
-        return replace(part, calibration=scale or part.calibration)
+        """With the energy scale of the latest result, which follows the gain or is withheld."""
+        return replace(part, calibration=self.result.calibration) if self.result else part
 
     def as_status(self) -> dict[str, Any]:
         window = self.window
         return {
             "state": self.state,
+            "condition": self.condition,
             "reason": self.status["reason"],
             "since": self.status["time"],
             "model": self.status["model"],
@@ -67,6 +73,7 @@ class DetectorSnapshot:
             "dead_percent": window and window.dead_percent,
             "lines": {
                 name: {
+                    "time": iso_time(reading.time),
                     "position": reading.peak.position,
                     "position_err": reading.peak.position_err,
                     "fwhm": reading.peak.fwhm,
@@ -75,8 +82,9 @@ class DetectorSnapshot:
                     "severity": reading.severity,
                 }
                 for name, reading in self.readings.items()
+                if name in self.current
             },
-            "lines_awaited": [name for name in self.lines if name not in self.readings],
+            "lines_awaited": [name for name in self.lines if name not in self.current],
             "alarms": [messages.alarm_change(alarm) for alarm in self.alarms],
             "count": self.count,
         }

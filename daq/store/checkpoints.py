@@ -19,6 +19,8 @@ from daq.store.journal import SeriesIds
 from daq.store.spectra import pack, unpack
 
 LIMITS = "energy_kev, reference, reference_fwhm, warn_percent, alarm_percent"
+CONTINUED = "~"
+"""What follows this in the name of a series tells it from others of the same line."""
 _limits_of = operator.attrgetter(*LIMITS.split(", "))
 _CURSOR_FIELDS = "time", "real_s", "live_s", "device"
 
@@ -37,6 +39,8 @@ class Series:
         latest: dict[tuple[str, str], tuple[Any, ...]] = {}
         for result in results:
             latest[result.interval.detector, ""] = (None,) * 5
+            for old, new in result.renamed.items():
+                self._rename(db, result.interval.detector, old, new)
             for reading in result.readings:
                 latest[result.interval.detector, reading.name] = _limits_of(reading)
         changed = [key for key, limits in latest.items() if limits != self._limits.get(key)]
@@ -44,6 +48,16 @@ class Series:
         rows = [(self.ids[key], *key, *latest[key]) for key in changed]
         insert(db, "REPLACE INTO series VALUES {}", rows)
         self._limits.update(latest)
+
+    def _rename(self, db: sqlite3.Connection, detector: str, old: str, new: str) -> None:
+        """The history goes with the line. If the name has one already, it gets both."""
+        if (series := self.ids.pop((detector, old), None)) is not None:
+            name = f"{new}{CONTINUED}{series}" if (detector, new) in self.ids else new
+            db.execute("UPDATE series SET line = ? WHERE id = ?", (name, series))
+            self.ids[detector, name], self._limits[detector, name] = (
+                series,
+                self._limits.pop((detector, old)),
+            )
 
 
 def save(db: sqlite3.Connection, results: Sequence[Result], ids: SeriesIds) -> None:

@@ -81,7 +81,14 @@ MIGRATIONS = [
         detector TEXT NOT NULL, start REAL NOT NULL, end REAL NOT NULL, reason TEXT NOT NULL
     );
     CREATE INDEX gaps_by_detector ON gaps (detector, end);
+    """,
+    # From here on, a sum's `calibration` may be an object that also names its epoch.
     """
+    CREATE TABLE epochs (
+        series INTEGER NOT NULL, start REAL NOT NULL, record BLOB NOT NULL,
+        PRIMARY KEY (series, start)
+    ) WITHOUT ROWID
+    """,
 ]
 
 LATEST_S = 1e11

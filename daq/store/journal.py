@@ -20,7 +20,7 @@ from daq.result import Result
 from daq.spectrum import Slice
 from daq.store.database import decoded
 from daq.store.history import RATE, READING, Points, rate_point, reading_point
-from daq.store.spectra import Sum, joined, pack, unpack, whole_counts
+from daq.store.spectra import Sum, joined, pack, scale_json, unpack, whole_counts
 
 SeriesIds = Mapping[tuple[str, str], int]
 """By detector and line. The line of a detector's own spectra and rates is empty."""
@@ -46,7 +46,7 @@ def sums(spans: bytes, counts: bytes) -> list[tuple[int, Sum]]:
     values, first, found = unpack(counts).reshape(2, -1), 0, []
     for series, end, channels, live_s, real_s, calibration in from_json(zlib.decompress(spans)):
         own = values[:, first : first + channels]
-        found.append((series, Sum(end - real_s, end, channels, live_s, real_s, calibration, own)))
+        found.append((series, Sum.of(end - real_s, end, live_s, real_s, calibration, own)))
         first += channels
     return found
 
@@ -74,18 +74,20 @@ def unfolded(db: sqlite3.Connection, columns: str, series: int) -> sqlite3.Curso
 
 def _row(results: Sequence[Result], ids: SeriesIds) -> tuple[Any, ...]:
     intervals = [result.interval for result in results]
-    live = [(ids[each.detector, ""], each.new) for each in intervals if each.new]
-    parts = live + [(ids[each.detector, ""], part) for each in intervals for part in each.backlog]
-    raw = joined([part.counts for _, part in parts], np.int64)
+    live = [(ids[r.interval.detector, ""], r.interval.new, r) for r in results if r.interval.new]
+    parts = live + [
+        (ids[r.interval.detector, ""], part, r) for r in results for part in r.interval.backlog
+    ]
+    raw = joined([part.counts for _, part, _ in parts], np.int64)
     counts = np.zeros((2, len(raw)), np.int64)
     counts[0] = raw
 
     rates = []
     if live:
-        edges = [0, *itertools.accumulate(len(part.counts) for _, part in live)]
+        edges = [0, *itertools.accumulate(len(part.counts) for _, part, _ in live)]
         totals = np.add.reduceat(raw[: edges[-1]], edges[:-1]).tolist()
         rates = [
-            (series, rate_point(part, n)) for (series, part), n in zip(live, totals, strict=True)
+            (series, rate_point(part, n)) for (series, part, _), n in zip(live, totals, strict=True)
         ]
         if any(each.stabilized is not None for each in results):
             # Whole counts pack to an eighth of the fractions' size, and files hold nothing else.
@@ -97,21 +99,30 @@ def _row(results: Sequence[Result], ids: SeriesIds) -> tuple[Any, ...]:
         for each in results
         for reading in each.readings
     ]
-    members = {series for series, _ in parts} | {series for series, _ in readings}
+    members = {series for series, _, _ in parts} | {series for series, _ in readings}
     with np.errstate(over="ignore"):
         return (
             max(each.time for each in intervals),
             f",{','.join(map(str, members))},",
             np.array(rates, _TAGGED["rates"]).tobytes(),
             np.array(readings, _TAGGED["readings"]).tobytes(),
-            zlib.compress(to_json([_span(series, part) for series, part in parts]), 1),
+            zlib.compress(to_json([_span(*each) for each in parts]), 1),
             pack(counts.ravel()),
         )
 
 
-def _span(series: int, part: Slice) -> tuple[Any, ...]:
-    calibration = part.calibration and part.calibration.coefficients
-    return series, part.end, len(part.counts), part.live_s, part.real_s, calibration
+def _span(series: int, part: Slice, result: Result) -> tuple[Any, ...]:
+    """Counts of the backlog are of the result's epoch unless they have other channels."""
+    device, channels = part.calibration.coefficients if part.calibration else None, len(part.counts)
+    epoch = result.epoch.start if result.epoch and result.epoch.channels in (0, channels) else None
+    return (
+        series,
+        part.end,
+        channels,
+        part.live_s,
+        part.real_s,
+        scale_json(device, epoch, result.shift),
+    )
 
 
 def stabilized(result: Result) -> NDArray[Any]:

@@ -4,23 +4,21 @@ import itertools
 import math
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-
-import numpy as np
 
 from daq.acquisition import Gap
 from daq.alarms import Alarm
 from daq.errors import InputError, OperationError
 from daq.messages import Message
 from daq.spectrum import Calibration, Counts, Spectrum, iso_time
-from daq.store import checkpoints, database, journal, outbox
+from daq.store import checkpoints, database, epochs, journal, outbox
 from daq.store.database import LATEST_S, decoded
-from daq.store.history import Points, at_most, points_in
-from daq.store.spectra import COLUMNS, Sum, by_channel_count
+from daq.store.history import READING, Points, at_most, points_in
+from daq.store.spectra import COLUMNS, Key, Sum, by_epoch
 
 _EVER = math.inf
 
@@ -44,6 +42,8 @@ class Period:
     start: float
     end: float
     spectrum: Spectrum
+    remarks: Sequence[str] = ()
+    """What the user should know of its scale."""
 
 
 class StoreReader:
@@ -67,18 +67,25 @@ class StoreReader:
         *,
         stabilized: bool = False,
         channels: int | None = None,
+        latest_scale: bool = False,
+        fallback: epochs.Fallback = epochs.device_scale,
     ) -> Period | None:
         """The sum. If the channel count changed, `channels` must say which to take."""
         with self._reading() as db:
-            totals = by_channel_count(_sums(db, detector, since, until))
+            totals = by_epoch(_sums(db, detector, since, until))
+            known = epochs.records(db, _series(db, detector))
         totals = [total for total in totals if channels in (None, total.channels)]
-        if len(totals) > 1:
-            spans = [f"{each.channels} until {iso_time(each.end)}" for each in totals]
+        if len(ends := {total.channels: total.end for total in totals}) > 1:
+            spans = [f"{each} until {iso_time(end)}" for each, end in ends.items()]
             raise InputError(
                 f"the number of channels of {detector} changed ({', '.join(spans)}): "
                 "choose one, or a shorter period"
             )
-        return _period(totals[0], detector, stabilized) if totals else None
+        if not totals:
+            return None
+        return _period(
+            totals, detector, *epochs.combine(totals, known, stabilized, latest_scale, fallback)
+        )
 
     def spectra(
         self,
@@ -93,19 +100,21 @@ class StoreReader:
         the channel count of the newest."""
         if not 0 < until - since < math.inf:
             raise InputError("the period must be finite, and end after it starts")
-        sums: dict[tuple[int, ...], Sum] = {}
+        sums: dict[Key, Sum] = {}
         step_s = (until - since) / max(rows, 1)
         with self._reading() as db:
             for part in _sums(db, detector, since, until):
+                part.epoch = None  # a row shows a jump of the gain as it was
                 part.add_to(sums, min(math.ceil((part.end - since) / step_s), rows))
         totals = sorted(sums.values(), key=lambda total: total.end)
         alike = [total for total in totals if total.channels == totals[-1].channels]
-        return [_period(total, detector, stabilized) for total in alike]
+        return [_period([each], detector, epochs.counts_of(each, stabilized)) for each in alike]
 
     def lines(self, detector: str) -> list[StoredLine]:
         query = f"SELECT line, {checkpoints.LIMITS} FROM series WHERE detector = ? AND line != ''"
         with self._reading() as db:
-            return [StoredLine(*row) for row in db.execute(f"{query} ORDER BY id", (detector,))]
+            rows = db.execute(f"{query} ORDER BY id", (detector,))
+            return [StoredLine(*row) for row in rows if checkpoints.CONTINUED not in str(row[0])]
 
     def history(
         self,
@@ -117,8 +126,11 @@ class StoreReader:
     ) -> Points:
         """A line's readings in order, merged into at most `points`. Fields: `history.READING`."""
         with self._reading() as db:
-            series = _series(db, detector, line) if line else 0
-            return at_most(_points(db, "readings", series, since, until), points)
+            query = "SELECT id FROM series WHERE detector = ? AND instr(line || ?, ?) = 1"
+            mark = checkpoints.CONTINUED
+            rows = db.execute(query, (detector, mark, line + mark)).fetchall() if line else []
+            parts = [_points(db, "readings", series, since, until).tobytes() for (series,) in rows]
+        return at_most(points_in(parts, READING), points)
 
     def rates(
         self, detector: str, since: float = -_EVER, until: float = _EVER, points: int | None = None
@@ -174,17 +186,13 @@ class StoreReader:
                     f"this user may not read {path}; use sudo, or join the group that owns it"
                 )
         with database.diagnosing(self.path), closing(database.open_to_read(self.path)) as db:
-            if db.execute("PRAGMA user_version").fetchone()[0] < len(database.MIGRATIONS):
-                raise OperationError(
-                    f"the store {self.path} has an older format: `mca-daq run` upgrades it"
-                )
             yield db
 
 
-def _series(db: sqlite3.Connection, detector: str, line: str = "") -> int:
+def _series(db: sqlite3.Connection, detector: str) -> int:
     """0, which no series has, if there is none."""
-    query = "SELECT coalesce(max(id), 0) FROM series WHERE detector = ? AND line = ?"
-    return int(db.execute(query, (detector, line)).fetchone()[0])
+    query = "SELECT coalesce(max(id), 0) FROM series WHERE detector = ? AND line = ''"
+    return int(db.execute(query, (detector,)).fetchone()[0])
 
 
 def _sums(db: sqlite3.Connection, detector: str, since: float, until: float) -> Iterator[Sum]:
@@ -206,15 +214,14 @@ def _points(db: sqlite3.Connection, column: str, series: int, since: float, unti
     return points[(points["time"] > since) & (points["time"] <= until)]
 
 
-def _without_negatives(counts: Counts) -> Counts:
-    """Rebinning of a high order overshoots beside empty channels. The next channels repay it."""
-    running = np.minimum(np.maximum.accumulate(np.cumsum(counts)), counts.sum())
-    return np.asarray(np.diff(np.maximum(running, 0), prepend=0), np.int64)
-
-
-def _period(total: Sum, title: str, stabilized: bool) -> Period:
-    counts = _without_negatives(total.counts.sum(axis=0)) if stabilized else total.counts[0]
-    calibration = Calibration(tuple(total.calibration)) if total.calibration else None
-    start = datetime.fromtimestamp(total.start, UTC)
-    spectrum = Spectrum(counts, total.live_s, total.real_s, start, calibration, title)
-    return Period(total.start, total.end, spectrum)
+def _period(
+    totals: Sequence[Sum],
+    title: str,
+    counts: Counts,
+    scale: Calibration | None = None,
+    remarks: Sequence[str] = (),
+) -> Period:
+    start, end = min(each.start for each in totals), max(each.end for each in totals)
+    live_s, real_s = sum(each.live_s for each in totals), sum(each.real_s for each in totals)
+    spectrum = Spectrum(counts, live_s, real_s, datetime.fromtimestamp(start, UTC), scale, title)
+    return Period(start, end, spectrum, remarks)

@@ -16,7 +16,7 @@ from daq.store import journal, outbox
 from daq.store.database import LATEST_S, DamageError, decoded, insert, transaction
 from daq.store.history import RATE, READING, Points, merged, points_in
 from daq.store.outbox import Priority
-from daq.store.spectra import COLUMNS, Sum, by_channel_count
+from daq.store.spectra import COLUMNS, Key, Sum, by_epoch
 
 log = logging.getLogger(__name__)
 
@@ -98,7 +98,7 @@ class Retention:
     def _fold(self, through: int) -> Iterator[bool]:
         """Add up the journal's rows, file the sums, and drop the rows. Yields between steps."""
         db = self._db
-        sums: dict[tuple[int, ...], Sum] = {}
+        sums: dict[Key, Sum] = {}
         points: dict[tuple[int, str], bytearray] = defaultdict(bytearray)
         lost: dict[int, list[tuple[float, float, int]]] = defaultdict(list)
         read = self._one("SELECT min(id) - 1 FROM journal")[0]
@@ -118,9 +118,9 @@ class Retention:
             read = upto
             yield True
 
-        spectra = defaultdict(list)
-        for (series, *_), total in sums.items():
-            spectra[series].append(total)
+        spectra: dict[Any, list[Sum]] = defaultdict(list)
+        for key, total in sums.items():
+            spectra[key[0]].append(total)
         begun, done = self._one("SELECT id + 0, series + 0 FROM folded")
         members = {*spectra, *(series for series, _ in points)}
         waiting = sorted(n for n in members if begun != through or n > done)
@@ -221,7 +221,7 @@ class Retention:
             parts.append(decoded(Sum.from_row, row))
             if parts[-1] is None:
                 self._db.execute(_INSERT_GAP, (row[0], row[1], series))
-        totals = [(series, tier, *total.row()) for total in by_channel_count(parts)]
+        totals = [(series, tier, *total.row()) for total in by_epoch(parts)]
         self._db.execute(f"DELETE FROM {rows}")
         insert(self._db, _INSERT_SPECTRA, totals)
 

@@ -1,8 +1,9 @@
 """Summed spectra, raw and stabilised side by side, and counts as checksummed bytes."""
 
 import json
+import math
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,10 +11,12 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from pydantic_core import to_json
 
-from daq.spectrum import Counts, Doubles
+from daq.spectrum import NO_SHIFT, Counts, Doubles, GainShift
 from daq.store.database import LATEST_S
 
 COLUMNS = "start, end, channels, live_s, real_s, calibration, counts"
+
+Key = tuple[float | None, ...]
 
 
 @dataclass(slots=True, eq=False)
@@ -26,36 +29,76 @@ class Sum:
     calibration: list[float] | None
     counts: Counts
     """Two rows: the raw counts, and what stabilisation adds to them."""
+    epoch: float | None = None
+    """Its start. The first format has no epochs."""
+    shift: GainShift = NO_SHIFT
+    """The mean for the raw counts, from the epoch's reference gain."""
+
+    @classmethod
+    def of(
+        cls, start: float, end: float, live_s: float, real_s: float, scale: Any, counts: Counts
+    ) -> Self:
+        """`scale` is what `scale_json` gave."""
+        fields = scale if isinstance(scale, dict) else {"device": scale}
+        terms = fields["device"] and [*map(float, fields["device"])]
+        epoch = float(fields["epoch"]) if "epoch" in fields else None
+        shift = GainShift(*map(float, fields.get("shift", ())))
+        if not 0 < shift.gain < math.inf:
+            raise ValueError("an impossible gain")
+        return cls(start, end, counts.shape[1], live_s, real_s, terms, counts, epoch, shift)
 
     @classmethod
     def from_row(cls, row: tuple[Any, ...]) -> Self:
         start, end, _, live_s, real_s, calibration, packed = row
         if not all(abs(seconds) < LATEST_S for seconds in (start, end, live_s, real_s)):
             raise ValueError("an impossible time")
-        terms, counts = json.loads(calibration), unpack(packed).reshape(2, -1)
-        scale = terms and [*map(float, terms)]
-        return cls(start, end, counts.shape[1], live_s, real_s, scale, counts)
+        return cls.of(
+            start, end, live_s, real_s, json.loads(calibration), unpack(packed).reshape(2, -1)
+        )
 
     def row(self) -> tuple[Any, ...]:
         span = self.start, self.end, self.channels, self.live_s, self.real_s
-        return *span, to_json(self.calibration), pack(self.counts.ravel())
+        return (
+            *span,
+            to_json(scale_json(self.calibration, self.epoch, self.shift)),
+            pack(self.counts.ravel()),
+        )
 
-    def add_to(self, totals: dict[tuple[int, ...], "Sum"], *key: int) -> None:
-        """Add it to the total of this key and its number of channels, or let it begin that."""
-        if (total := totals.get((*key, self.channels))) is None:
+    def add_to(self, totals: dict[Key, "Sum"], *key: int) -> None:
+        """Add it to the total of this key, its epoch and its channels, or let it begin that."""
+        if (total := totals.get((*key, self.channels, self.epoch))) is None:
             self.counts = self.counts.copy()  # a view would keep its whole batch in memory
-            totals[*key, self.channels] = self
-            return
-        if self.end >= total.end:
-            total.end, total.calibration = self.end, self.calibration or total.calibration
-        total.start = min(total.start, self.start)
-        total.live_s += self.live_s
-        total.real_s += self.real_s
-        total.counts += self.counts
+            totals[*key, self.channels, self.epoch] = self
+        else:
+            total.add(self)
+
+    def add(self, other: "Sum") -> None:
+        if other.end >= self.end:
+            self.end, self.calibration = other.end, other.calibration or self.calibration
+        self.start = min(self.start, other.start)
+        self.live_s += other.live_s
+        self.real_s += other.real_s
+        self.counts += other.counts
+        if other.shift != self.shift:
+            weight, (old, new) = (
+                int(other.counts[0].sum()) / (int(self.counts[0].sum()) or 1),
+                (self.shift, other.shift),
+            )
+            self.shift = GainShift(
+                old.gain + weight * (new.gain - old.gain),
+                old.shift + weight * (new.shift - old.shift),
+            )
 
 
-def by_channel_count(parts: Iterable[Sum | None]) -> list[Sum]:
-    totals: dict[tuple[int, ...], Sum] = {}
+def scale_json(device: Sequence[float] | None, epoch: float | None, shift: GainShift) -> object:
+    if epoch is None:
+        return device
+    return {"device": device, "epoch": epoch, "shift": (shift.gain, shift.shift)}
+
+
+def by_epoch(parts: Iterable[Sum | None]) -> list[Sum]:
+    """A total for each epoch and number of channels, oldest first."""
+    totals: dict[Key, Sum] = {}
     for part in filter(None, parts):
         part.add_to(totals)
     return sorted(totals.values(), key=lambda total: total.end)

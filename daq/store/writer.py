@@ -12,7 +12,7 @@ import secrets
 import sqlite3
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 
 from daq import messages
@@ -24,6 +24,7 @@ from daq.result import Checkpoint, Result
 from daq.spectrum import Slice
 from daq.store import checkpoints, database, journal, outbox
 from daq.store.database import DamageError, StoreError, diagnosing, insert, transaction
+from daq.store.epochs import Epochs
 from daq.store.outbox import Entry, Priority
 from daq.store.retention import HOUR_S, Retention
 
@@ -32,7 +33,7 @@ log = logging.getLogger(__name__)
 BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 THIN_FOR_S = 0.015
 RETRY_S = 5.0
-_MOST_EVENTS = 100
+_MOST_EVENTS, _MOST_EPOCHS = 100, 8
 
 Posted = Sequence[tuple[Priority, Sequence[Message]]]
 
@@ -54,7 +55,8 @@ class StoreWriter:
         self._db: sqlite3.Connection | None = None
         self._writable = False
         self._stored_stream: str | None = None
-        self._unstored: dict[str, Result] = {}
+        self._unstored: dict[str, list[Result]] = {}
+        """Of each detector, one for each epoch."""
         self._retry_at = self._running_s = 0.0
         self._thinned_at: float | None = None
         self._boot_id = ""
@@ -85,8 +87,7 @@ class StoreWriter:
             # After a crash these `seq` would be used again, so they need a stream of their own.
             self.stream = secrets.token_hex(8)
         for result in results:
-            name = result.interval.detector
-            self._unstored[name] = _merged(self._unstored.get(name), result)
+            _merge_into(self._unstored.setdefault(result.interval.detector, []), result)
         return [Entry(priority, None, some) for priority, some in self._posted(results, more)]
 
     def checkpoint(self, detector: str) -> Checkpoint:
@@ -175,9 +176,14 @@ class StoreWriter:
         for priority, some in self._posted(results, more):
             last[priority] += 1
             entries.append(Entry(priority, last[priority], some))
-        results = [*self._unstored.values(), *results]
+        results = [*itertools.chain(*self._unstored.values()), *results]
         alarms = [
-            (r.interval.detector, *astuple(alarm)[:-1], encodable(alarm.message))
+            (
+                r.interval.detector,
+                *astuple(alarm)[:4],
+                alarm.acknowledged_at or alarm.time,
+                encodable(alarm.message),
+            )
             for r in results
             for alarm in r.alarms
         ]
@@ -189,6 +195,7 @@ class StoreWriter:
         station = self.stream, None if stopping else self._boot_id, self._running_s
         with self._connected(to_write=True) as db, transaction(db, wait_for_disk):
             self._series.note(db, results)
+            self._epochs.note(db, results, self._series.ids)
             checkpoints.save(db, results, self._series.ids)
             journal.append(db, results, self._series.ids)
             insert(db, "INSERT INTO alarms VALUES {}", alarms)
@@ -247,6 +254,7 @@ class StoreWriter:
         if not used and self._stored_stream is not None:
             raise DamageError(f"the store {self._path} was removed")
         self._series, self._topics = checkpoints.Series(db), outbox.retained(db)
+        self._epochs = Epochs()
         self._retention, self._writable = Retention(db), True
 
     def _hold_the_directory(self) -> None:
@@ -280,13 +288,27 @@ def _has_news(result: Result) -> bool:
     """An offline device that stays offline must not wear the disk."""
     each = result.interval
     counted = each.new or each.backlog or each.cursor or each.gaps or each.pause is not None
-    return bool(counted or result.seq or result.alarms or result.monitor)
+    return bool(counted or result.seq or result.alarms or result.monitor or result.renamed)
 
 
-def _merged(earlier: Result | None, later: Result) -> Result:
+def _merge_into(waiting: list[Result], result: Result) -> None:
+    last = waiting[-1].epoch if waiting else None
+    another = last and result.epoch and last.start != result.epoch.start
+    if not waiting or (another and len(waiting) < _MOST_EPOCHS):
+        waiting.append(
+            _merged(Result(Interval(result.interval.detector, result.interval.time)), result)
+        )
+    else:
+        waiting[-1] = _merged(waiting[-1], result)
+        if another and result.epoch:  # too many: these counts are of no one scale
+            mixed = replace(
+                result.epoch, start=result.interval.time + 1e-3, first_start=None, scale=None
+            )
+            waiting[-1] = replace(waiting[-1], epoch=mixed)
+
+
+def _merged(earlier: Result, later: Result) -> Result:
     """Both in one, of bounded size, with what the store keeps of them apart from messages."""
-    if earlier is None:
-        return later
     before, after = earlier.interval, later.interval
     first, second = before.new, after.new
     new, stabilized = (second, later.stabilized) if second else (first, earlier.stabilized)
@@ -315,5 +337,8 @@ def _merged(earlier: Result | None, later: Result) -> Result:
         readings=later.readings or earlier.readings,
         stabilized=stabilized,
         alarms=[*earlier.alarms, *later.alarms][-_MOST_EVENTS:],
+        renamed={**earlier.renamed, **later.renamed},
+        epoch=later.epoch or earlier.epoch,
+        shift=later.shift if later.epoch else earlier.shift,
         monitor=later.monitor or earlier.monitor,
     )

@@ -121,6 +121,7 @@ def _summary(detector: DetectorSnapshot) -> dict[str, Any]:
     """One row of the overview. Of the lines, it has the one that is nearest to its limit."""
     row: dict[str, Any] = {
         "state": detector.state,
+        "condition": detector.condition,
         "reason": detector.status["reason"],
         "held": detector.held,
         "count": detector.count,
@@ -132,9 +133,13 @@ def _summary(detector: DetectorSnapshot) -> dict[str, Any]:
         row["rate_cps"] = round(window.rate_cps, 3)
         row["dead_percent"] = round(window.dead_percent, 2)
     if detector.readings:
-        line = max(detector.readings.values(), key=_trouble)
+        line = max(
+            detector.readings.values(),
+            key=lambda each: (each.name in detector.current, _trouble(each)),
+        )
         row["line"] = {
             "name": line.name,
+            "current": line.name in detector.current,
             "drift_percent": round(line.drift_percent, 6),
             "drift_percent_err": round(line.drift_percent_err, 6),
             "warn_percent": round(line.warn_percent, 6),

@@ -8,13 +8,13 @@ import asyncio
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from importlib.metadata import version
-from typing import Any
+from typing import Any, get_args
 
 from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from daq.alarms import Alarm
-from daq.monitor.values import LineReading
+from daq.monitor.values import Condition, LineReading
 from daq.spectrum import Slice
 from daq.station.view import DetectorSnapshot, Snapshot, StationView
 from daq.web.requests import as_json
@@ -124,7 +124,12 @@ class Metrics:
             (f'{labels},line="{name}"', reading)
             for labels, each in acquiring
             for name, reading in each.readings.items()
-            if not any(a.kind == "line-lost" and a.line == name for a in each.alarms)
+            if name in each.current
+        ]
+        conditions = [
+            (f'{labels},condition="{condition}"', each.condition == condition)
+            for labels, each in detectors
+            for condition in get_args(Condition)
         ]
         alarms = [
             (f'{own},detector="{name}",kind="{alarm.kind}",line="{alarm.line or ""}"', alarm)
@@ -134,6 +139,9 @@ class Metrics:
         yield from _families({"build_info": ("The daemon's version.", int)}, release)
         yield from _families(_OF_STATION, [(own, station)])
         yield from _families(_OF_DETECTOR, detectors)
+        yield from _families(
+            {"detector_condition": ("1 for the one that it is in.", int)}, conditions
+        )
         yield from _families(_OF_WINDOW, windows)
         yield from _families({"detector_peaks": ("Peaks found in the window.", len)}, peaks)
         yield from _families(_OF_LINE, lines)

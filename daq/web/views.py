@@ -21,7 +21,6 @@ _MOST_GAPS = 500
 
 def latest(detector: DetectorSnapshot, stream: str) -> dict[str, Any]:
     result = detector.result
-    calibration = result.calibration if result else None
     return {
         "driver": detector.config.driver,
         "interval_s": detector.config.interval_s,
@@ -31,7 +30,8 @@ def latest(detector: DetectorSnapshot, stream: str) -> dict[str, Any]:
         "lines": {
             name: {
                 "time": iso_time(reading.time),
-                **messages.line_fields(reading, calibration),
+                **messages.line_fields(reading),
+                "current": name in detector.current,
                 **_references(reading),
             }
             for name, reading in detector.readings.items()

@@ -111,7 +111,9 @@ class Webhook:
 
     async def _deliver(self, client: aiohttp.ClientSession, notice: Notice) -> None:
         delay_s, refusals = _FIRST_RETRY_S, 0
-        raised_at = datetime.fromisoformat(notice["time"]).timestamp()
+        raised_at = datetime.fromisoformat(
+            notice.get("acknowledged_time", notice["time"])
+        ).timestamp()
         while failure := await self._post(client, notice):
             problem, refused = failure
             refusals += refused

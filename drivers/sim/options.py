@@ -44,6 +44,8 @@ class SimOptions(Options):
     """Natural background; for the phototriode, dark noise."""
     resolution_percent: float = Field(default=_NAI.detector.resolution_percent, ge=0.05, le=50)
     """FWHM at 662 keV; for the phototriode, that of the LED line."""
+    calibrated: bool = True
+    """Whether the analyzer gives an energy scale, which is right at the nominal gain."""
     tail_percent: float = Field(default=0.0, ge=0, le=90)
     """The share of each photopeak that is in a low-energy tail."""
     dead_time_us: float = Field(default=_NAI.dead_time_us, ge=0, le=1e6)

@@ -74,8 +74,8 @@ class Simulator:
         self.rate_factor = 1.0
         """Multiplies every rate."""
         self._kev_per_channel = options.full_scale_kev / options.channels
-        sees_gammas = PRESETS[options.preset].detector.sees_gammas
-        self.calibration = Calibration((0.0, self._kev_per_channel)) if sees_gammas else None
+        calibrated = options.calibrated and PRESETS[options.preset].detector.sees_gammas
+        self.calibration = Calibration((0.0, self._kev_per_channel)) if calibrated else None
         """Right at the nominal gain. A phototriode has none."""
         self._edges = _edges(options.channels, options.threshold_kev / self._kev_per_channel)
         self._sources = dict(options.sources)

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 from daq.analysis import Peak
-from daq.analysis.calibration import Match, calibrate, calibrate_width, identify
+from daq.analysis.calibration import calibrate, calibrate_width
+from daq.analysis.matching.pattern import identify
 from daq.analysis.nuclides import lines_of, source_name
+from daq.analysis.peak import Match
 from daq.errors import InputError
 
 

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from daq.analysis.rebin import Warp, rebin
+from daq.analysis.rebin import rebin
+from daq.spectrum import GainShift
 
 EDGES = np.arange(513) - 0.5
 
@@ -11,33 +12,37 @@ def line(position, fwhm):
     return 1e6 * np.diff(norm.cdf(EDGES, position, fwhm / 2.3548))
 
 
-def test_without_a_warp_nothing_changes():
+def test_without_a_shift_nothing_changes():
     counts = np.random.default_rng(0).poisson(50, 300).astype(float)
-    assert rebin(counts, Warp()) == pytest.approx(counts, abs=1e-9)
+    assert rebin(counts, GainShift()) == pytest.approx(counts, abs=1e-9)
 
 
-@pytest.mark.parametrize("warp", [Warp(0.7, 3.3), Warp(1.3, -20.1), Warp(1.001), Warp(1, 900)])
+@pytest.mark.parametrize(
+    "moved", [GainShift(0.7, 3.3), GainShift(1.3, -20.1), GainShift(1.001), GainShift(1, 900)]
+)
 @pytest.mark.parametrize("channels", [0, 1, 2, 7, 512])
-def test_counts_are_conserved(warp, channels):
+def test_counts_are_conserved(moved, channels):
     counts = np.random.default_rng(1).poisson(3, channels).astype(float)
-    assert rebin(counts, warp).sum() == pytest.approx(counts.sum())
+    assert rebin(counts, moved).sum() == pytest.approx(counts.sum())
 
 
 @pytest.mark.parametrize("shift", [0.25, 0.5, -7.4])
 def test_a_three_channel_peak_keeps_its_height_and_shape(shift):
-    warp = Warp(1.02, shift)
-    back = rebin(line(warp.apply(200), 3 * warp.gain), warp)
+    moved = GainShift(1.02, shift)
+    back = rebin(line(moved.apply(200), 3 * moved.gain), moved)
     assert np.abs(back - line(200, 3)).max() < 0.01 * back.max()
 
 
 def test_lone_counts_sum_to_a_peak_that_is_no_wider():
-    counts, warp = line(200.5, 3), Warp(1, 0.5)
-    singly = sum(counts[channel] * rebin(np.eye(512)[channel], warp) for channel in range(190, 212))
-    assert singly == pytest.approx(rebin(counts, warp), abs=1e-3)
+    counts, moved = line(200.5, 3), GainShift(1, 0.5)
+    singly = sum(
+        counts[channel] * rebin(np.eye(512)[channel], moved) for channel in range(190, 212)
+    )
+    assert singly == pytest.approx(rebin(counts, moved), abs=1e-3)
 
 
-def test_warps_compose_and_invert():
-    first, second = Warp.about(10, 1.2, 3), Warp(0.9, -2)
+def test_moveds_compose_and_invert():
+    first, second = GainShift.about(10, 1.2, 3), GainShift(0.9, -2)
     assert first.offset(10) == pytest.approx(3)
     assert second.after(first).apply(50) == pytest.approx(second.apply(first.apply(50)))
     assert first.inverse().apply(61) == pytest.approx(first.undo(61)) == pytest.approx(50)

@@ -35,9 +35,10 @@ def test_it_publishes_and_stops_cleanly(tmp_path, mosquitto, subscriber, how):
         assert daemon.stop(how) == 0
     subscriber.first("state", state="offline")
     assert [each["state"] for each in subscriber.on("state")] == ["online", "offline"]
-    assert [each["state"] for each in subscriber.on("detector/nai/state")] == [
-        "acquiring",
-        "offline",
+    assert [(each["state"], each["condition"]) for each in subscriber.on("detector/nai/state")] == [
+        ("acquiring", "learning"),
+        ("acquiring", "watching"),
+        ("offline", "learning"),
     ]
     assert all(each.body["schema"] == 1 for each in subscriber.received)
     assert "Traceback" not in daemon.output
@@ -109,7 +110,10 @@ def test_a_reload_keeps_what_is_unchanged_and_clears_what_is_gone(tmp_path, mosq
             newcomer.request("status")
             topics = {each.topic for each in newcomer.received}
     assert not [topic for topic in topics if "gone" in topic or topic.endswith("/old")]
-    assert len(subscriber.on("detector/nai/state")) == 1
+    assert [each["condition"] for each in subscriber.on("detector/nai/state")] == [
+        "learning",
+        "watching",
+    ]
     assert_unbroken(subscriber.on("detector/changed/peaks"))
 
 

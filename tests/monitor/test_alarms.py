@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bench.rig import Rig
-from daq.monitor.sequential import Limit
+from daq.monitor.cusum import Limit
 
 LIMITS = {"warn_percent": 0.5, "alarm_percent": 1.0}
 DRIFT, LOST = ("gain-drift", "cs"), ("line-lost", "cs")

@@ -122,7 +122,7 @@ def energy_of_caesium(rig):
     ids=["device", "sources", "line"],
 )
 def test_published_energies_follow_the_gain_also_after_a_rebase_and_a_restart(config):
-    rig = Rig(config=config, window=3)
+    rig = Rig(config=config, window=3, calibrated=not config)
     assert energy_of_caesium(rig) == pytest.approx(661.7, abs=2)
     rig.sim.gain_factor = 1.1
     assert energy_of_caesium(rig) == pytest.approx(661.7, abs=2)
@@ -133,12 +133,18 @@ def test_published_energies_follow_the_gain_also_after_a_rebase_and_a_restart(co
 
 
 def test_energies_are_those_of_the_whole_window_during_a_ramp():
-    rig = Rig(window=12, drift={"kind": "ramp", "percent_per_hour": 100})
+    rig = Rig(window=12, calibrated=True, drift={"kind": "ramp", "percent_per_hour": 100})
     rig.run(20)
     assert energy_of_caesium(rig) == pytest.approx(661.7, abs=1.5)
 
 
-def test_sources_correct_a_wrong_calibration():
-    rig = Rig(config={"sources": ["Cs-137"]})
+def test_sources_that_prove_themselves_overrule_a_wrong_calibration_and_say_so():
+    rig = Rig(config={"sources": ["Cs-137"]}, calibrated=True)
     rig.sim.gain_factor = 1.4
+    rig.run(20)
     assert energy_of_caesium(rig) == pytest.approx(661.7, abs=2)
+    assert rig.active == {("calibration", None): 1}
+    assert "calibrate the analyzer anew, or rebase" in rig.alarms[-1].message
+    rig.monitor.rebase(rig.time)
+    assert energy_of_caesium(rig) == pytest.approx(661.7, abs=2)
+    assert not rig.active

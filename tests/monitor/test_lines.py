@@ -1,7 +1,6 @@
 """Finding lines, their references, and what persists."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -45,9 +44,10 @@ def test_hints_that_are_all_off_by_one_factor_find_the_right_lines():
 @pytest.mark.parametrize("calibrated", [True, False])
 def test_energies_stand_in_for_channels(calibrated):
     lines = {"low": {"energy_kev": 1173.2}, "high": {"energy_kev": 1332.5}}
-    rig = Rig(config={"lines": lines}, sources={"Co-60": 3000, "Cs-137": 3000})
-    stretch = rig.acquire()
-    rig.step(stretch if calibrated else replace(stretch, calibration=None))
+    rig = Rig(
+        config={"lines": lines}, sources={"Co-60": 3000, "Cs-137": 3000}, calibrated=calibrated
+    )
+    rig.step()
     assert rig.readings["high"].reference == pytest.approx(454.8, abs=2)
     assert rig.readings["low"].reference == pytest.approx(400.5, abs=2)
 
@@ -178,15 +178,22 @@ def test_the_first_saved_format_still_opens():
     assert rig.step().lines[0].drift_percent == pytest.approx(-20, abs=0.4)
 
 
-def test_what_is_saved_has_the_keys_and_values_of_the_first_format():
-    saved = (Path(__file__).parent / "state-1.json").read_bytes()
-    assert json.loads(Monitor("d", Rig(config=CS).config, saved).save()) == json.loads(saved)
+def test_what_is_saved_has_the_keys_and_values_of_the_second_format():
+    saved = (Path(__file__).parent / "state-2.json").read_bytes()
+    config = {"lines": {"cs": {"channel": 240, "energy_kev": 661.657}}}
+    rig = Rig(config=config)
+    rig.monitor = Monitor("d", rig.config, saved)
+    assert json.loads(rig.monitor.save()) == json.loads(saved)
+    rig.sim.gain_factor = 0.8
+    found = rig.run(2)
+    assert found.lines[0].drift_percent == pytest.approx(-20, abs=0.4)
+    assert found.calibration.energy_kev(rig.line(662).position) == pytest.approx(661.7, abs=2)
 
 
 @pytest.mark.parametrize(
     ("saved", "why"),
     [
-        (b'{"version": 2}', "later release"),
+        (b'{"version": 3}', "later release"),
         (b"\xff junk", "damaged"),
         (b'{"gain": {"reference": {"counts": "AAAA"}}}', "damaged"),
     ],

@@ -11,7 +11,7 @@ from daq.config import DetectorConfig
 from daq.config.scan import ScanConfig
 from daq.driver import Bench, Driver, Stage
 from daq.scan.dwell import Feed
-from daq.scan.gauge import Gauge
+from daq.scan.line_fitter import LineFitter
 from daq.scan.result import evaluate
 from daq.scan.sequence import Measurement, Rig
 from daq.testing import Tally
@@ -63,8 +63,8 @@ class SimulatedBench:
             feed=self.feed,
             poll_s=self.detector.period_s,
         )
-        gauge = Gauge(self.config, self.detector, self.detector.lines["line"].channel)
-        await Measurement(rig, gauge, record).run()
+        fitter = LineFitter(self.config, self.detector, {})
+        await Measurement(rig, fitter, record).run()
         return visits
 
 

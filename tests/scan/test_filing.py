@@ -138,7 +138,6 @@ def test_the_examples_pass_their_own_samples(example):
     config = load(ROOT / "config" / f"{example}.toml")
     for scan in config.scans.values():
         detector = config.detectors[scan.detector]
-        lines = {**detector.lines, "line": detector.lines[scan.measured_line(detector.lines)]}
-        seeded = {"lines": lines, "device": {**detector.device, "seed": 1}}
+        seeded = {"device": {**detector.device, "seed": 1}}
         result, _, _ = scanned(scan, detector.model_copy(update=seeded), sample="STANDARD")
         assert result["verdict"] == "pass"

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from daq.errors import OperationError
+from daq.errors import InputError, OperationError
 from daq.scan.result import Standard, evaluate
 from daq.scan.uniformity import Figure
 from tests.scan.rig import POSITIONS, SETUP, detector_table, scan_table, scanned
@@ -189,3 +189,16 @@ def test_a_weak_line_in_the_sources_place_does_not_pass():
     result, _, _ = scanned(config, detector_table(sources={"Cs-137": 50}, background_cps=20))
     assert result["verdict"] == "marginal"
     assert "too weak to be trusted" in result["reasons"][0]
+
+
+def test_a_line_that_is_plainly_elsewhere_stops_the_scan_at_its_first_point():
+    detector = detector_table(662, sources={"Cs-137": 3000})
+    with pytest.raises(InputError, match=r"strongest peak is at channel 2\d\d; 662 looks like keV"):
+        scanned(scan_table(), detector, lambda bench, visits: pytest.fail("a point was kept"))
+
+
+def test_a_line_is_not_measured_on_a_peak_of_another_energy():
+    line = {"line": {"channel": 400, "energy_kev": 661.657}}
+    detector = detector_table(lines=line, sources={"Co-60": 3000}, calibrated=False)
+    with pytest.raises(InputError, match="line line has not been found"):
+        scanned(scan_table(max_dwell_s=10), detector)

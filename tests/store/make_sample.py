@@ -9,6 +9,8 @@ import tempfile
 from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
+
 from daq.acquisition import Cursor, Gap
 from daq.acquisition.accumulator import Interval, Pause
 from daq.alarms import Alarm
@@ -38,9 +40,9 @@ def _results():
         for number in range(1, 7):
             drawn, end = simulator.acquire(_INTERVAL_S), MIDNIGHT - age_s + number * _INTERVAL_S
             readings = 21.5, 800.0, simulator.calibration
-            stretch = Slice(drawn.counts, drawn.live_s, drawn.real_s, end, False, *readings)
+            new = Slice(drawn.counts, drawn.live_s, drawn.real_s, end, False, *readings)
             cursor = Cursor(end, simulator.total.copy(), simulator.time_s, None, "1234")
-            interval = Interval("nai", end, stretch, stretch, cursor=cursor, checkpoint=True)
+            interval = Interval("nai", end, new, new, cursor=cursor, checkpoint=True)
             yield pipeline.process(interval, prepared=True, behind=False)
 
 
@@ -49,7 +51,7 @@ def _fill(store):
     results, entries = list(_results()), []
     for result in results:
         entries += store.commit([result], {})
-    now, gap = results[-1].time, Gap(MIDNIGHT - 60, MIDNIGHT, "unplugged")
+    now, gap = results[-1].interval.time, Gap(MIDNIGHT - 60, MIDNIGHT, "unplugged")
     disk = Alarm("disk", None, 2, True, now, "The disk is full.")
     last = [
         bare("nai", now, gaps=[gap], pause=Pause.ON),
@@ -70,7 +72,7 @@ def _fill(store):
         "stabilized": stabilized.round(1).tolist(),
         "live_s": sum(result.interval.new.live_s for result in results),
         "real_s": len(results) * _INTERVAL_S,
-        "calibration": results[-1].interval.new.calibration.coefficients,
+        "calibration": np.average([r.calibration.coefficients for r in results], axis=0).tolist(),
         "readings": len(readings),
         "mean_position": sum(reading.peak.position for reading in readings) / len(readings),
         "reference": readings[-1].reference,

@@ -65,8 +65,7 @@ def test_an_older_store_is_upgraded_whole_or_not_at_all(store, open_store, reade
     with contextlib.closing(open_store()) as refused:
         assert "already exists" in refused.problem
     monkeypatch.setattr(database, "MIGRATIONS", [*released, step])
-    with pytest.raises(OperationError, match="older format"):
-        reader.detectors()
+    assert reader.detectors() == ["nai1"]
     assert open_store().checkpoint("nai1").seq == 3
     assert reader.detectors() == ["nai1"]
 

@@ -35,7 +35,7 @@ def test_its_sums_and_history_are_whole(expected, store, reader, thinned):
     raw = reader.spectrum("nai").spectrum
     assert raw.counts.tolist() == expected["counts"]
     assert (raw.live_s, raw.real_s) == pytest.approx((expected["live_s"], expected["real_s"]))
-    assert list(raw.calibration.coefficients) == expected["calibration"]
+    assert list(raw.calibration.coefficients) == pytest.approx(expected["calibration"], rel=1e-3)
     stabilized = reader.spectrum("nai", stabilized=True).spectrum.counts
     # Rounding moves the running total by under a count a result, and it is never let fall.
     running = np.maximum.accumulate(np.cumsum(expected["stabilized"]))

@@ -7,13 +7,17 @@ from typing import Literal
 
 from daq import analysis
 from daq.analysis import FitCurve, Peak
-from daq.analysis.calibration import Match, WidthCurve, calibrate, calibrate_width, identify
+from daq.analysis.calibration import WidthCurve, calibrate, calibrate_width
+from daq.analysis.matching.evidence import Evidence, Sought
+from daq.analysis.matching.lines import match
+from daq.analysis.matching.pattern import identify
+from daq.analysis.peak import Match
 from daq.errors import InputError
 from daq.files import read_spectra
 from daq.spectrum import Calibration, Spectrum
 
-_NEAR_SHARE = 0.03
-"""A peak is near a channel within this share of it, or within the peak's own FWHM."""
+_REACH = 1.03
+"""The factor by which a channel that is given with its energy may be off."""
 _DISAGREEMENT = 0.1
 
 
@@ -51,7 +55,7 @@ class Result:
         return sum(self.spectrum.counts.tolist())
 
     def match_of(self, peak: Peak) -> Match | None:
-        return next((match for match in self.matches if match.peak is peak), None)
+        return next((each for each in self.matches if each.peak is peak), None)
 
 
 def analyse_file(path: Path, request: Request) -> Iterator[Result]:
@@ -109,12 +113,10 @@ def _doubt(result: Result, matches: list[Match]) -> str:
 
 
 def _peak_near(peaks: list[Peak], channel: float) -> Peak:
-    """The peak that covers the channel, or failing that the largest one near it."""
+    lines = {"": Sought(channel)}
+    evidence = Evidence(lines=lines, reach=_REACH, least_significance=0, stands_out=0, sure=0.5)
+    if peak := match(peaks, evidence).peaks.get(""):
+        return peak
     nearest = min(peaks, key=lambda peak: abs(peak.position - channel), default=None)
-    if nearest and abs(nearest.position - channel) <= nearest.fwhm:
-        return nearest
-    near = [peak for peak in peaks if abs(peak.position - channel) <= _NEAR_SHARE * channel]
-    if not near:
-        hint = f"; the nearest is at {nearest.position:.1f}" if nearest else ""
-        raise InputError(f"there is no peak near channel {channel:g}{hint}")
-    return max(near, key=lambda peak: peak.area)
+    hint = f"; the nearest is at {nearest.position:.1f}" if nearest else ""
+    raise InputError(f"there is no peak near channel {channel:g}{hint}")

@@ -26,10 +26,12 @@ def request(
     warn_percent: float | None,
     alarm_percent: float | None,
     zero_channel: float | None,
+    changing_samples: bool,
 ) -> Request:
     """What the options state overrides what the configuration does."""
     base = _configured(path, detector)
     keys = base.config.model_dump(include=set(MonitorConfig.model_fields))
+    keys["changing_samples"] |= changing_samples
     if lines:
         keys["lines"] = _lines(lines)
     if zero_channel is not None:

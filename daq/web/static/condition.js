@@ -6,6 +6,7 @@ import { live } from "./live.js";
 
 /** Worst first. */
 export const SIGNS = {
+  blind: "⊗",
   alarm: "✕",
   offline: "⊘",
   warning: "▲",
@@ -13,6 +14,7 @@ export const SIGNS = {
   paused: "‖",
   held: "◇",
   starting: "…",
+  learning: "…",
   ok: "✓",
 };
 export const SEVERITIES = ["ok", "warning", "alarm"];
@@ -28,10 +30,11 @@ export const spectrumTime = (row) =>
 export function condition(row) {
   if (row.state === "offline") return row.reason === "connecting" ? "starting" : "offline";
   const severity = Math.max(0, ...row.alarms.map((alarm) => alarm.severity));
+  if (row.condition === "blind") return "blind";
   if (severity) return SEVERITIES[severity];
   if (row.state === "paused") return "paused";
   if (!isFresh(row)) return row.time ? "stale" : "starting";
-  return row.held ? "held" : "ok";
+  return row.held ? "held" : row.condition === "watching" ? "ok" : "learning";
 }
 
 /** Smaller is worse. Drift counts in coarse steps, so that noise does not shuffle the rows. */
@@ -57,9 +60,6 @@ export const reading = (fresh, ...content) =>
 
 export const driftText = (line) =>
   line ? `${measured(line.drift_percent, line.drift_percent_err, true)}\u00a0%` : NONE;
-
-export const isLost = (row, name) =>
-  row.alarms.some((alarm) => alarm.kind === "line-lost" && alarm.line === name);
 
 /** The drift and its error, on a scale that marks the warning and alarm limits. */
 export function gauge(line, fresh) {

@@ -2,7 +2,7 @@
 
 import { alarmList, holdMenu, raisedAlarms, rebaseButton } from "./alarms.js";
 import { command, get, refresher } from "./api.js";
-import { badge, condition, driftText, gauge, isFresh, isLost, reading } from "./condition.js";
+import { badge, condition, driftText, gauge, isFresh, reading } from "./condition.js";
 import { h, show, table } from "./dom.js";
 import { clock, duration, fixed, measured, NONE, posix, significant } from "./format.js";
 import { live } from "./live.js";
@@ -87,7 +87,7 @@ function lineTable(row, { followed, lines, zero_channel: zero }) {
   function cells(name) {
     const line = Object.hasOwn(lines, name) && lines[name];
     if (!line) return [name, h("span.quiet", "no reading yet"), null, NONE, NONE, NONE];
-    const fresh = isFresh(row) && !isLost(row, name);
+    const fresh = isFresh(row) && line.current;
     const value = (text) => reading(fresh, text);
     return [
       name,

@@ -7,7 +7,6 @@ import {
   driftText,
   gauge,
   isFresh,
-  isLost,
   rank,
   reading,
   SIGNS,
@@ -110,7 +109,7 @@ function remark(row) {
   return [...row.alarms.map(name), late, row.held && "alarms held"].filter(Boolean).join(", ");
 }
 
-const driftIsFresh = (row) => isFresh(row) && !isLost(row, row.line?.name);
+const driftIsFresh = (row) => isFresh(row) && row.line?.current !== false;
 
 function card(row, pictures) {
   const figure = (label, fresh, value) =>

@@ -3,17 +3,19 @@
 import math
 from dataclasses import dataclass, field
 
-from daq.alarms import ALARM, CLEAR, SEVERITY_WORDS, WARNING, moment
-from daq.config.monitor import AlarmsConfig
-from daq.monitor.sequential import Levels
-from daq.monitor.tally import Tally
+from daq.alarms import ALARM, CLEAR, SEVERITY_WORDS, WARNING, moment, receding
+from daq.config.monitor import AlarmsConfig, MonitorConfig
+from daq.monitor.cusum import Levels
+from daq.monitor.sums import Sum
 from daq.spectrum import dead_share
 
 _SILENCE_LOG_ODDS = 30.0
 _FIRST_COUNT_S = 10.0
 _REMEMBERED_COUNTS = 100.0
-_STRAY_CPS, _STRAY_SHARE = 0.5, 0.01
-"""A dead detector may still pick up this rate, or this share of its usual one if that is less."""
+_COUNTING_AGAIN = 5.0
+"""So many counts end a silence: a dead detector may still pick up a stray one."""
+_SHIELDED_CPS = 0.05
+"""The least that a detector counts between two samples."""
 _CLOCK_TICK_S = 0.02
 # The distance from a limit at which a value counts as fully inside, as a share of the limit.
 _RATE_BAND, _DEAD_BAND = 0.125, 0.25
@@ -42,18 +44,18 @@ class Silence:
     def usual_cps(self) -> float:
         return self.recent_counts / self.recent_s if self.recent_s else 0.0
 
-    def add(self, counts: float, live_s: float, real_s: float, time: float) -> None:
-        usual = self.usual_cps
-        stray = min(_STRAY_CPS, _STRAY_SHARE * usual) * live_s
+    def add(self, counts: float, new: Sum, time: float, most_cps: float) -> None:
+        """No more than `most_cps` are held to be missing, whatever came before."""
+        usual, live_s, real_s = self.usual_cps, new.live_s, new.real_s
         if not self.suspected:
             self.since, self.elapsed_s = time - real_s, 0.0
         self.elapsed_s += real_s
         if self.silent:
-            step = _SILENCE_LOG_ODDS * (counts - 10 * stray) / (5 if usual else 1)
+            step = _SILENCE_LOG_ODDS * counts / (_COUNTING_AGAIN if usual else 1)
         elif counts:
-            step = 19 * stray - 3 * counts if usual else -math.inf  # 20 times stray against stray
+            step = -math.inf
         else:
-            step = live_s * (usual or _SILENCE_LOG_ODDS / _FIRST_COUNT_S)
+            step = live_s * min(usual or _SILENCE_LOG_ODDS / _FIRST_COUNT_S, most_cps)
         self.evidence = max(self.evidence + step, 0.0)
         if self.evidence >= _SILENCE_LOG_ODDS:
             self.silent, self.evidence = not self.silent, 0.0
@@ -67,7 +69,7 @@ class Silence:
 
 
 @dataclass(slots=True)
-class Health:
+class Rates:
     silence: Silence = field(default_factory=Silence)
     dead: Levels = field(default_factory=Levels.new)
     low: Levels = field(default_factory=Levels.new)
@@ -75,14 +77,16 @@ class Health:
     dead_percent: float = 0.0
     rate_cps: float = 0.0
 
-    def add(self, stretch: Tally, above_noise: float, time: float, limits: AlarmsConfig) -> None:
-        live_s, real_s = stretch.live_s, stretch.real_s
-        self.silence.add(above_noise, live_s, real_s, time)
+    def add(self, new: Sum, above_noise: float, time: float, config: MonitorConfig) -> None:
+        live_s, real_s, limits = new.live_s, new.real_s, config.alarms
+        self.silence.add(
+            above_noise, new, time, _SHIELDED_CPS if config.changing_samples else math.inf
+        )
 
         dead = dead_share(live_s, real_s)
         self.dead_percent = 100 * dead
         if self.dead_percent > limits.dead_warn_percent or not self.dead.quiet:
-            variance = dead * (1 - dead) / max(stretch.total, 1.0) + _CLOCK_TICK_S**2 / real_s
+            variance = dead * (1 - dead) / max(new.total, 1.0) + _CLOCK_TICK_S**2 / real_s
             for test, limit in (
                 (self.dead.warning, limits.dead_warn_percent / 100),
                 (self.dead.alarm, limits.dead_alarm_percent / 100),
@@ -92,7 +96,7 @@ class Health:
 
         if live_s <= 0 or self.silence.silent:
             return
-        self.rate_cps = stretch.total / live_s
+        self.rate_cps = new.total / live_s
         for test, sign, cps in (
             (self.low.warning, -1, limits.rate_low_warn_cps),
             (self.low.alarm, -1, limits.rate_low_alarm_cps),
@@ -123,6 +127,8 @@ class Health:
         if not (severity := self.dead.severity):
             return f"the dead time is back within its limits, at {self.dead_percent:.1f} %"
         limit = limits.dead_alarm_percent if severity == ALARM else limits.dead_warn_percent
+        if self.dead_percent < limit:
+            return receding("the dead time", f"{self.dead_percent:.1f} %", f"{limit:g} %")
         return (
             f"the dead time is {self.dead_percent:.1f} % ({SEVERITY_WORDS[severity]} limit "
             f"{limit:g} %), since {moment(self.dead.since)}"
@@ -137,7 +143,10 @@ class Health:
             cps = limits.rate_low_warn_cps, limits.rate_low_alarm_cps
         else:
             return f"the rate is back within its limits, at {self.rate_cps:.4g} counts/s"
+        limit = cps[side.severity - 1] or 0.0
+        if (self.rate_cps > limit) != (side is self.high):
+            return receding("the rate", f"{self.rate_cps:.5g} counts/s", f"{limit:g}")
         return (
             f"the rate is {self.rate_cps:.5g} counts/s, {word} the {SEVERITY_WORDS[side.severity]} "
-            f"limit of {cps[side.severity - 1]:g}, since {moment(side.since)}"
+            f"limit of {limit:g}, since {moment(side.since)}"
         )

@@ -1,4 +1,4 @@
-"""Counts that are being gathered."""
+"""Counts that are being added up."""
 
 import base64
 import zlib
@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
-from pydantic import PlainValidator
+from pydantic import PlainSerializer, PlainValidator
 
 from daq.analysis.jit import kernel
-from daq.analysis.rebin import Warp, rebin
-from daq.spectrum import Counts, Doubles, Slice
+from daq.analysis.rebin import rebin
+from daq.spectrum import Counts, Doubles, GainShift, Slice
 
 
 def pack(counts: Doubles) -> str:
@@ -39,31 +39,27 @@ def _as_doubles(counts: Counts, channel: int) -> tuple[Doubles, float, float]:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Tally:
-    counts: Annotated[Doubles, PlainValidator(unpack)]
+class Sum:
+    counts: Annotated[Doubles, PlainValidator(unpack), PlainSerializer(pack)]
     total: float
     live_s: float
     real_s: float
 
     @classmethod
-    def of(cls, part: Slice) -> "Tally":
-        return cls.above(part, 0)[0]
-
-    @classmethod
-    def above(cls, part: Slice, channel: int) -> tuple["Tally", float]:
-        """The tally, and how many of its counts lie from this channel on."""
+    def above(cls, part: Slice, channel: int) -> tuple["Sum", float]:
+        """The sum, and how many of its counts lie from this channel on."""
         counts, total, below = _as_doubles(part.counts, channel)
         return cls(counts, total, part.live_s, part.real_s), total - below
 
-    def added_to(self, earlier: "Tally | None") -> "Tally":
+    def added_to(self, earlier: "Sum | None") -> "Sum":
         if earlier is None:
             return self
-        return Tally(
+        return Sum(
             earlier.counts + self.counts,
             earlier.total + self.total,
             earlier.live_s + self.live_s,
             earlier.real_s + self.real_s,
         )
 
-    def without(self, warp: Warp) -> "Tally":
-        return Tally(rebin(self.counts, warp), self.total, self.live_s, self.real_s)
+    def without(self, shift: GainShift) -> "Sum":
+        return Sum(rebin(self.counts, shift), self.total, self.live_s, self.real_s)

@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass, replace
 from typing import TypeGuard
 
 from daq.analysis import LineShape, Peak, find_peaks, fit_line, learn_shape
-from daq.monitor.tally import Tally
+from daq.monitor.sums import Sum
 
 SHAPE_MEASURABLE = 25.0
 """The significance from which a peak shows its tails and the curve of its background."""
@@ -17,7 +17,7 @@ _PLAIN_REACH_FWHM, _MOST_REACH_FWHM = 2.0, 5.0
 
 
 @dataclass(frozen=True, slots=True)
-class Setting:
+class Surroundings:
     """How a line stands among other counts, which shows when another source gets in its way."""
 
     area_per_s: float
@@ -25,27 +25,27 @@ class Setting:
     total_per_s: float
 
     @staticmethod
-    def nearby(place: float, width: float, tally: Tally) -> float:
-        return counts_near(tally, place, _NEARBY_FWHM * width)
+    def nearby(place: float, width: float, part: Sum) -> float:
+        return counts_near(part, place, _NEARBY_FWHM * width)
 
     @classmethod
-    def of(cls, peak: Peak, tally: Tally) -> "Setting":
-        nearby = cls.nearby(peak.position, peak.fwhm, tally)
-        live_s = tally.live_s or 1.0
-        return cls(peak.area / live_s, max(nearby, 1.0) / live_s, tally.total / live_s)
+    def of(cls, peak: Peak, part: Sum) -> "Surroundings":
+        nearby = cls.nearby(peak.position, peak.fwhm, part)
+        live_s = part.live_s or 1.0
+        return cls(peak.area / live_s, max(nearby, 1.0) / live_s, part.total / live_s)
 
-    def toward(self, other: "Setting", weight: float) -> "Setting":
+    def toward(self, other: "Surroundings", weight: float) -> "Surroundings":
         pairs = zip(astuple(self), astuple(other), strict=True)
-        return Setting(*(old + weight * (new - old) for old, new in pairs))
+        return Surroundings(*(old + weight * (new - old) for old, new in pairs))
 
 
-def counts_near(tally: Tally, place: float, reach: float) -> float:
+def counts_near(part: Sum, place: float, reach: float) -> float:
     first, last = round(place - reach), round(place + reach)
-    return float(tally.counts[max(first, 0) : max(last + 1, 0)].sum())
+    return float(part.counts[max(first, 0) : max(last + 1, 0)].sum())
 
 
-def mean_near(tally: Tally, place: float, reach: float) -> float:
-    return counts_near(tally, place, reach) / (round(place + reach) - round(place - reach) + 1)
+def mean_near(part: Sum, place: float, reach: float) -> float:
+    return counts_near(part, place, reach) / (round(place + reach) - round(place - reach) + 1)
 
 
 def is_sound(peak: Peak | None) -> TypeGuard[Peak]:
@@ -57,31 +57,31 @@ def is_sound(peak: Peak | None) -> TypeGuard[Peak]:
     )
 
 
-def first_fit(tally: Tally, near: Peak, plain: bool) -> tuple[Peak, LineShape] | None:
+def first_fit(part: Sum, near: Peak, plain: bool) -> tuple[Peak, LineShape] | None:
     """Fit a peak that `find_peaks` gave, with the shape that it is to keep."""
-    return _fit_with(tally, near, _shape_of(near, tally, plain))
+    return _fit_with(part, near, _shape_of(near, part, plain))
 
 
-def best_fit(tally: Tally, rough: Peak, old: LineShape) -> tuple[Peak, LineShape] | None:
+def best_fit(part: Sum, rough: Peak, old: LineShape) -> tuple[Peak, LineShape] | None:
     """Fit a line anew on many counts, with a new shape unless that is much less precise."""
-    for near in find_peaks(tally.counts):
+    for near in find_peaks(part.counts):
         if abs(near.position - rough.position) < rough.fwhm / 2:
-            fitted = first_fit(tally, near, plain=False)
+            fitted = first_fit(part, near, plain=False)
             if fitted and fitted[0].position_err < 1.5 * rough.position_err:
                 return fitted
-    return _fit_with(tally, rough, old)
+    return _fit_with(part, rough, old)
 
 
-def _fit_with(tally: Tally, near: Peak, shape: LineShape) -> tuple[Peak, LineShape] | None:
-    peak = fit_line(tally.counts, near.position, near.fwhm, shape)
+def _fit_with(part: Sum, near: Peak, shape: LineShape) -> tuple[Peak, LineShape] | None:
+    peak = fit_line(part.counts, near.position, near.fwhm, shape)
     if is_sound(peak) and peak.fwhm_err > 0 and abs(peak.position - near.position) < near.fwhm:
         return peak, shape
     return None
 
 
-def _shape_of(peak: Peak, tally: Tally, plain: bool) -> LineShape:
+def _shape_of(peak: Peak, part: Sum, plain: bool) -> LineShape:
     """A `plain` shape leaves out what needs many counts."""
-    shape = learn_shape(tally.counts, peak.position, peak.fwhm)
+    shape = learn_shape(part.counts, peak.position, peak.fwhm)
     neighbours = tuple(
         (distance, width)
         for distance, width in shape.neighbours

@@ -4,29 +4,32 @@ import math
 from dataclasses import dataclass, field
 
 from daq.analysis import LineShape, Peak
-from daq.monitor.sequential import Baseline, Levels
-from daq.monitor.setting import Setting
-from daq.monitor.tally import Tally
+from daq.monitor.cusum import Baseline, Levels
+from daq.monitor.sums import Sum
+from daq.monitor.surroundings import Surroundings
+from daq.spectrum import GainShift
 
+_SAME_RATE = 0.1
 _BINS_PER_FWHM = 8.0
 """A fit merges channels, and so has no more bins than about this."""
 
 
 @dataclass(slots=True)
-class Track:
-    """All that is known of a line that has been found."""
+class LineReference:
+    """All that is known of a line that has been found. The places and widths that are not
+    those of a reading or of the reference are in the detector's first channels."""
 
     shape: LineShape
     shape_width: float
-    """The FWHM, at the reference gain, with which the shape was taken."""
+    """The FWHM with which the shape was taken."""
     position: Baseline
     log_fwhm: Baseline
     anchor: float
-    """Where the line is now, at the reference gain."""
+    """Where the line is now."""
     home: float
-    """Where it was in the reference spectrum."""
+    """Where it was when its reference was measured."""
     width: float
-    """The FWHM that fits start from or hold, at the reference gain."""
+    """The FWHM that fits start from or hold."""
     recent_width: float
     """As measured. `width` follows only real changes, since positions depend on it a little."""
     last: Peak
@@ -37,7 +40,7 @@ class Track:
     """The square of its significance, for each count in the spectrum."""
     misfit: float
     """The excess of chi-square per degree of freedom that its shape leaves, per count of area."""
-    setting: Setting
+    surroundings: Surroundings
     """As it was while the reference was measured."""
     calm_time: float
     calm_percent: float = 0.0
@@ -56,6 +59,11 @@ class Track:
     down: Levels = field(default_factory=Levels.new)
     wider: Levels = field(default_factory=Levels.new)
 
+    def move(self, shift: GainShift) -> None:
+        self.anchor, self.home = shift.apply(self.anchor), shift.apply(self.home)
+        self.width, self.recent_width = shift.gain * self.width, shift.gain * self.recent_width
+        self.shape_width *= shift.gain
+
     @property
     def width_doubt(self) -> float:
         """By what factor a first width may be too small, and with it errors and default limits."""
@@ -73,10 +81,19 @@ class Track:
         usual = 1 + 4 * math.sqrt(2 / freedom) + 2 * self.misfit * peak.area
         return math.sqrt(freedom * max(peak.chi2_ndf - usual, 0.0))
 
-    def is_disturbed(self, peak: Peak, tally: Tally, gain: float) -> bool:
+    def is_as_strong(self, peak: Peak, part: Sum) -> bool:
+        """Whether the peak and the whole spectrum have the rates that they had."""
+        usual, now = self.surroundings, Surroundings.of(peak, part)
+        noise = min(3 * peak.area_err / peak.area, 2 * _SAME_RATE)
+        return (
+            abs(math.log(now.area_per_s / usual.area_per_s)) < _SAME_RATE + noise
+            and abs(math.log(now.total_per_s / usual.total_per_s)) < _SAME_RATE
+        )
+
+    def is_disturbed(self, peak: Peak, part: Sum, gain: float) -> bool:
         """Whether the line has another shape or other neighbours than it had."""
-        usual, now = self.setting, Setting.of(peak, tally)
-        live_s = tally.live_s or 1.0
+        usual, now = self.surroundings, Surroundings.of(peak, part)
+        live_s = part.live_s or 1.0
         expected = usual.nearby_per_s * live_s
         if abs(now.nearby_per_s * live_s - expected) < 0.05 * expected + 3 * math.sqrt(expected):
             return False
@@ -88,16 +105,16 @@ class Track:
         )
         return abs(crowding) > 0.1 + 2.5 * noise or wider or self.doubt(peak) > 0
 
-    def false_growth(self, tally: Tally) -> float:
+    def false_growth(self, part: Sum) -> float:
         """How much wider, as a logarithm, a new source's peak may have made the line look."""
-        usual, now = self.setting, Setting.of(self.last, tally)
+        usual, now = self.surroundings, Surroundings.of(self.last, part)
         rise = math.log(now.area_per_s / usual.area_per_s)
         others = math.log(now.total_per_s / usual.total_per_s)
         # Counts that rise alike everywhere are the same sources, nearer.
         return min(max(rise, 0.0), 3 * abs(rise - others), 0.7)
 
-    def is_outshone(self, place: float, width: float, tally: Tally) -> bool:
+    def is_outshone(self, place: float, width: float, part: Sum) -> bool:
         """Whether new counts around the line outnumber its own."""
-        usual = self.setting
-        added = Setting.nearby(place, width, tally) - usual.nearby_per_s * tally.live_s
-        return added > usual.area_per_s * tally.live_s > 0
+        usual = self.surroundings
+        added = Surroundings.nearby(place, width, part) - usual.nearby_per_s * part.live_s
+        return added > usual.area_per_s * part.live_s > 0

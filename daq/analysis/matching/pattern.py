@@ -1,0 +1,398 @@
+"""Find lines of known energy among fitted peaks, by the pattern that they make.
+
+Each strong peak is tried as each strong line. That fixes the gain, and the other lines are then
+looked for, strongest first, while a Kalman filter narrows the offset and the curvature. A trial
+earns log odds for each peak that is where a line should be, against the chance that so strong a
+peak lies there anyway. It loses them for wrong areas, for missing lines, and for peaks that it
+leaves unexplained. A trial can also start from an energy scale, instead of from one peak.
+"""
+
+import copy
+import math
+import statistics
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from daq.analysis.matching.blends import AMBIENT, UNNAMED, UNNAMED_LINES, Blend, blends_of, leading
+from daq.analysis.nuclides import NATURAL, GammaLine, lines_of
+from daq.analysis.peak import Match, Peak
+from daq.spectrum import Calibration
+
+_TRIED_PEAKS = 8
+_MAX_PEAKS = 200
+_HUMP_BREADTH = 8.0
+_MIN_SIGNIFICANCE = 8.0
+"""Of the peak that a trial starts from."""
+
+_OFFSET_SHARE = 0.03
+"""How far off channel zero a scale may start, as a share of the first peak's position."""
+_BOW_FWHM = 0.5
+"""How far a scale may bow over the source's lines: scintillators are broad and not linear."""
+_SCATTER_FWHM = 0.1
+_GATE_SIGMAS = 5.0
+_LOG_SPAN = 2.5
+"""Chance peaks spread over this range of ln(position)."""
+
+# FWHM over the root of the energy, in keV: germanium reaches 0.04, and 16 % at 662 keV is 4.1.
+_SHARPEST, _BROADEST = 0.025, 4.1
+
+_SOFT_KEV = 100.0
+"""Below this, windows, shields and thresholds can hide any line."""
+
+_MISSING_COST = 5.0
+_OFF_SCALE_COST = 2.5
+_FURTHER_MISSING = 0.4
+_SLIGHT_COST = 0.5
+_ABSENT_COST = 4.0
+_SURELY_SEEN = 10.0
+"""The significance of a line that cannot be missed."""
+_UNEXPLAINED_COST = 6.0
+MIN_ODDS = -1.5
+_MIN_ODDS_WITH_GAPS = 1.0
+MIN_LEAD = 2.5
+
+UNNAMED_SOURCE = -3.0
+"""The prior log odds of a source that nobody has named."""
+_AMBIENT_ODDS = {line.source: math.log(line.intensity_percent) for line in AMBIENT}
+
+
+@dataclass(frozen=True, slots=True)
+class _Expected:
+    log_area: float
+    tolerance: float
+    significance: float
+    """At the least."""
+    share: float
+    """Its strength, over that of the strongest line found of its source."""
+
+
+def identify(
+    peaks: Sequence[Peak],
+    sources: Iterable[str],
+    zero_channel: float = 0.0,
+    channels: int | None = None,
+) -> list[Match]:
+    """The peaks that are lines of the sources, in order of energy; none when that is unsure.
+
+    With the number of `channels`, a line may lie beyond the end of the spectrum.
+    """
+    lines, seen = lines_of(sources), Seen(peaks, zero_channel, channels or math.inf)
+    trials = [
+        Trial.from_peak(seen, lines, index, line)
+        for index in seen.anchors()
+        for line in leading(lines)
+    ]
+
+    def odds(trial: Trial) -> float:
+        # A named source may be too weak to show, but a trial that finds it is to be preferred.
+        return trial.odds + trial.unexplained + trial.absent
+
+    best = max(trials, key=odds, default=None)
+    if best is None or best.odds + best.unexplained <= best.least_odds:
+        return []
+    if any(odds(trial) > odds(best) - MIN_LEAD and trial.contradicts(best) for trial in trials):
+        return []
+    return best.matches()
+
+
+def _resolution_cost(energy_kev: float, relative_fwhm: float) -> float:
+    """Against a gain that would make the detector sharper or broader than any that is built."""
+    root_kev = relative_fwhm * math.sqrt(energy_kev)
+    beyond = max(_SHARPEST / root_kev, root_kev / _BROADEST, 1.0)
+    return (math.log(beyond) / 0.2) ** 2
+
+
+class Seen:
+    """The peaks, strongest first. Positions are taken from the zero channel, or are
+    energies on a given `scale`."""
+
+    def __init__(
+        self,
+        peaks: Sequence[Peak],
+        zero_channel: float,
+        channels: float,
+        scale: Calibration | None = None,
+    ) -> None:
+        self.scale = scale = scale or Calibration((-zero_channel, 1.0))
+        pairs = [(peak, _on_scale(peak, scale)) for peak in peaks]
+        pairs = [(peak, p) for peak, p in pairs if p.position > 0 and p.area > 0 and p.fwhm > 0]
+        # A hump of the continuum can hold more counts than any line.
+        breadths = [p.fwhm / math.sqrt(p.position) for _, p in pairs]
+        widest = _HUMP_BREADTH * statistics.median_low(breadths or [0])
+        pairs = [pair for pair, breadth in zip(pairs, breadths, strict=True) if breadth <= widest]
+        pairs = sorted(pairs, key=lambda pair: -pair[1].area * pair[1].position)[:_MAX_PEAKS]
+        self.peaks, scaled = [peak for peak, _ in pairs], [peak for _, peak in pairs]
+
+        self.significance = [max(p.significance, p.area / (p.area_err or 1)) for p in scaled]
+        self.end = scale.energy_kev(channels) if channels < math.inf else channels
+        self.position = [peak.position for peak in scaled]
+        self.fwhm = [peak.fwhm for peak in scaled]
+        self.log_area = [math.log(peak.area) for peak in scaled]
+        self.variance = [peak.position_err**2 + (_SCATTER_FWHM * peak.fwhm) ** 2 for peak in scaled]
+        total = sum(peak.area * peak.position for peak in scaled)
+        self.share = [peak.area * peak.position / total for peak in scaled]
+        self._by_position = sorted(range(len(scaled)), key=self.position.__getitem__)
+        self._rising = sorted(self.position)
+
+    def between(self, low: float, high: float) -> list[int]:
+        return self._by_position[bisect_left(self._rising, low) : bisect_left(self._rising, high)]
+
+    def anchors(self) -> list[int]:
+        """The peaks that trials start from."""
+        tried = self.significance[:_TRIED_PEAKS]
+        return [index for index, each in enumerate(tried) if each >= _MIN_SIGNIFICANCE]
+
+
+def _on_scale(peak: Peak, scale: Calibration) -> Peak:
+    slope = scale.kev_per_channel(peak.position)
+    position, err = scale.energy_kev(peak.position), slope * peak.position_err
+    return replace(peak, position=position, position_err=err, fwhm=slope * peak.fwhm)
+
+
+class Trial:
+    """What follows if the peak `anchor` lies at about `anchor_kev`."""
+
+    def __init__(self, seen: Seen, anchor: int, anchor_kev: float, sigmas: Sequence[float]) -> None:
+        self._seen, self._anchor, self._anchor_kev = seen, anchor, anchor_kev
+        self._matched: dict[int, Blend] = {}
+        # position = terms . (1, x, x^2), where x is the energy over that of the anchor.
+        self._terms: Sequence[float] = (0.0, seen.position[anchor], 0.0)
+        self._covariance = [[sigmas[i] ** 2 * (i == j) for j in range(3)] for i in range(3)]
+        self.odds = 0.0
+        """For the lines that are found, less those that are missing beside them."""
+        self.unexplained = self.absent = 0.0
+        """The log odds, up to 0, of the peaks that are no lines and the sources that are unseen."""
+        self.least_odds = MIN_ODDS
+
+    @classmethod
+    def from_peak(
+        cls,
+        seen: Seen,
+        lines: Sequence[GammaLine],
+        anchor: int,
+        first: GammaLine,
+        offset_sigma: float | None = None,
+    ) -> "Trial":
+        """Take that peak for the line `first`."""
+        position, fwhm = seen.position[anchor], seen.fwhm[anchor]
+        own, *others = blends_of(lines, math.sqrt(first.energy_kev) * fwhm / position, first)
+        top = max(line.energy_kev for line in lines) / own.energy_kev
+        offset_sigma = offset_sigma or _OFFSET_SHARE * position * top**0.5
+        sigmas = offset_sigma, position, 4 * _BOW_FWHM * fwhm / top**1.5
+        trial = cls(seen, anchor, own.energy_kev, sigmas)
+        trial.odds = -_resolution_cost(own.energy_kev, fwhm / position)
+        trial._accept(anchor, own)
+        trial._look_for_all(others)
+        return trial
+
+    @classmethod
+    def from_scale(
+        cls, seen: Seen, lines: Sequence[GammaLine], fwhms: float, share: float
+    ) -> "Trial":
+        """Take the scale of `seen` to be right, to so many widths or that share of an energy."""
+        energy_kev, fwhm = seen.position[0], seen.fwhm[0]
+        sigmas = _SCATTER_FWHM * fwhm, max(fwhms * fwhm, share * energy_kev), 0.0
+        trial = cls(seen, 0, energy_kev, sigmas)
+        blends, absent = blends_of(lines, fwhm / math.sqrt(energy_kev), None), 0.0
+        # One source at a time, lest a chance match make the rest of an absent one count as missing.
+        for source in dict.fromkeys(blend.source for blend in blends):
+            fuller = trial._with([blend for blend in blends if blend.source == source])
+            if fuller.absent or fuller.odds < trial.odds - _ABSENT_COST:
+                absent -= _ABSENT_COST
+            else:
+                trial = fuller
+        trial._look_for_all([])
+        trial.absent = absent
+        return trial
+
+    def _with(self, blends: list[Blend]) -> "Trial":
+        trial = copy.copy(self)
+        trial._matched = dict(self._matched)
+        trial._look_for_all(blends)
+        return trial
+
+    def with_unnamed(self) -> "Trial":
+        """The trial if the well-known sources that it finds are there too, though unnamed."""
+        best = self
+        found = {blend.source.removeprefix(UNNAMED) for blend in self._matched.values()}
+        left = {
+            source: blends_of(lines, self._root_kev, None)
+            for source, lines in UNNAMED_LINES.items()
+            if source not in found
+        }
+        while left and not best.explains_all:
+            left = {name: blends for name, blends in left.items() if best._could_show(blends)}
+            if not (trials := {source: best._with(blends) for source, blends in left.items()}):
+                break
+            source = max(trials, key=lambda name: trials[name].odds)
+            trials[source].odds -= math.log(len(UNNAMED_LINES))
+            if trials[source].odds <= best.odds:
+                break
+            best, _ = trials[source], left.pop(source)
+        best = copy.copy(best)
+        best.absent = self.absent
+        return best
+
+    def _could_show(self, blends: list[Blend]) -> bool:
+        """Whether there is a free peak for one of a source's strongest lines."""
+        return any(self._likeliest(blend)[0] > 0 for blend in blends[:2])
+
+    @property
+    def explains_all(self) -> bool:
+        return self.unexplained > -_SLIGHT_COST
+
+    def _look_for_all(self, blends: list[Blend]) -> None:
+        missing = [blend for blend in blends if not self._look_for(blend)]
+        # Lines go missing together, behind a shield or on a steep continuum.
+        worst, *rest = sorted([0.0, *map(self._missing_cost, missing)], reverse=True)
+        self.odds -= worst + _FURTHER_MISSING * sum(rest)
+        self.least_odds = MIN_ODDS if worst < _SLIGHT_COST else _MIN_ODDS_WITH_GAPS
+        explained = sum(self._seen.share[index] for index in self._matched)
+        self.unexplained = _UNEXPLAINED_COST * math.log(max(explained, 1e-9))
+        found = {blend.source for blend in self._matched.values()}
+        absent = {blend.source for blend in missing} - found - _AMBIENT_ODDS.keys()
+        if "K-40" in absent and found.intersection(NATURAL):
+            self.odds -= _ABSENT_COST  # it is the strongest line of nearly every background
+        self.absent = -_ABSENT_COST * len(absent)
+
+    def and_also(self, lines: Sequence[GammaLine]) -> "Trial":
+        return self._with(blends_of(lines, self._root_kev, None))
+
+    @property
+    def _root_kev(self) -> float:
+        seen, anchor = self._seen, self._anchor
+        return math.sqrt(self._anchor_kev) * seen.fwhm[anchor] / seen.position[anchor]
+
+    def matches(self) -> list[Match]:
+        """In order of energy."""
+        found = [
+            Match(self._seen.peaks[index], blend.energy_kev, blend.source, blend.spread_kev)
+            for index, blend in self._matched.items()
+        ]
+        return sorted(found, key=lambda match: match.energy_kev)
+
+    def miss(self, channel: float, energy_kev: float) -> tuple[float, float]:
+        """How far a channel lies from where this trial has that energy, and the FWHM there, both
+        as shares of the pulse height."""
+        seen, place = self._seen, max(self._place(energy_kev), 1e-9)
+        # The narrower of two estimates, since the nearest peak may be a blend.
+        nearest = min(range(len(seen.peaks)), key=lambda index: abs(seen.position[index] - place))
+        fwhm = min(
+            seen.fwhm[nearest] * math.sqrt(place / seen.position[nearest]),
+            seen.fwhm[self._anchor] * math.sqrt(max(place / seen.position[self._anchor], 1.0)),
+        )
+        return math.log(max(seen.scale.energy_kev(max(channel, 0.0)), 1e-9) / place), fwhm / place
+
+    def puts(self, energy_kev: float, channel: float, fwhms: float) -> bool:
+        """Whether it has that energy within so many widths of that channel."""
+        miss, fwhm = self.miss(channel, energy_kev)
+        return abs(miss) < fwhms * fwhm
+
+    def contradicts(self, other: "Trial") -> bool:
+        """Whether the two put the energy of the other's anchor a line's width apart."""
+        return not self.puts(
+            other._energy_at_anchor(), other._seen.peaks[other._anchor].position, 1
+        )
+
+    def _energy_at_anchor(self) -> float:
+        return self._anchor_kev * self._seen.position[self._anchor] / sum(self._terms)
+
+    def _place(self, energy_kev: float) -> float:
+        x, (offset, gain, bow) = energy_kev / self._anchor_kev, self._terms
+        return offset + x * (gain + x * bow)
+
+    def _uncertainty(self, blend: Blend) -> tuple[list[float], float]:
+        """The covariance of a line's place with the terms, and its variance."""
+        x = blend.energy_kev / self._anchor_kev
+        shared = [row[0] + x * (row[1] + x * row[2]) for row in self._covariance]
+        spread = blend.spread_kev * self._terms[1] / self._anchor_kev
+        return shared, max(shared[0] + x * (shared[1] + x * shared[2]), 0.0) + spread**2
+
+    def _accept(self, index: int, blend: Blend) -> None:
+        shared, variance = self._uncertainty(blend)
+        gains = [each / (variance + self._seen.variance[index]) for each in shared]
+        miss = self._seen.position[index] - self._place(blend.energy_kev)
+        self._terms = [self._terms[i] + gains[i] * miss for i in range(3)]
+        self._covariance = [
+            [self._covariance[i][j] - gains[i] * shared[j] for j in range(3)] for i in range(3)
+        ]
+        self._matched[index] = blend
+
+    def _look_for(self, blend: Blend) -> bool:
+        """Match a line to the likeliest peak, if that is likelier than its being missing."""
+        odds, index = self._likeliest(blend)
+        if odds < -_MISSING_COST or odds < -self._missing_cost(blend) / 2:
+            return False
+        self.odds += odds
+        self._accept(index, blend)
+        return True
+
+    def _likeliest(self, blend: Blend) -> tuple[float, int]:
+        """The log odds of the best peak for a line, and its index."""
+        seen, place, (_, spread) = (
+            self._seen,
+            self._place(blend.energy_kev),
+            self._uncertainty(blend),
+        )
+        reach = _GATE_SIGMAS * math.sqrt(spread) + self._root_kev * place / math.sqrt(
+            blend.energy_kev
+        )
+        low, high, most_log_area = place - reach, place + reach, math.inf
+        if not seen.between(low, high):
+            return -math.inf, 0
+        for index, other in self._matched.items():  # energies rise with the channel
+            if other.energy_kev < blend.energy_kev:
+                low = max(low, math.nextafter(seen.position[index], math.inf))
+            else:
+                high = min(high, seen.position[index])
+        if blend.source in _AMBIENT_ODDS and blend.source != AMBIENT[0].source:
+            # A background that shows at all shows K-40, and nothing that is far stronger.
+            matched = self._matched.items()
+            potassium = (
+                i for i, each in matched if abs(each.energy_kev - AMBIENT[0].energy_kev) < 1
+            )
+            most_log_area = max((seen.log_area[i] + 1 for i in potassium), default=-math.inf)
+        expected, best = self._expected(blend), (-math.inf, 0)
+        for index in seen.between(low, high):
+            position, variance = seen.position[index], spread + seen.variance[index]
+            chance = math.sqrt(2 * math.pi * variance) * (index + 1) / (_LOG_SPAN * position)
+            odds = -0.5 * (position - place) ** 2 / variance - math.log(chance)
+            if expected:
+                odds -= 0.5 * ((seen.log_area[index] - expected.log_area) / expected.tolerance) ** 2
+            if seen.log_area[index] <= most_log_area:
+                best = max(best, (odds + _AMBIENT_ODDS.get(blend.source, 0.0), index))
+        return best
+
+    def _expected(self, blend: Blend) -> _Expected | None:
+        """A line's size, from the nearest one found of its source: efficiency is smooth."""
+        kin = [item for item in self._matched.items() if item[1].source == blend.source]
+        if not kin:
+            return None
+        index, near = min(kin, key=lambda item: _log_distance(item[1], blend))
+        log_ratio = math.log(blend.area / near.area)
+        soft = min(blend.energy_kev, near.energy_kev) < _SOFT_KEV
+        tolerance = 0.3 + 0.6 * _log_distance(near, blend) + 0.7 * soft
+        continuum = max(near.energy_kev / blend.energy_kev, 1.0)
+        return _Expected(
+            self._seen.log_area[index] + log_ratio,
+            tolerance,
+            self._seen.significance[index] * math.exp(log_ratio - tolerance) / continuum**0.5,
+            blend.strength / max(other.strength for _, other in kin),
+        )
+
+    def _missing_cost(self, blend: Blend) -> float:
+        expected = self._expected(blend)
+        if expected is None or (blend.energy_kev < _SOFT_KEV and expected.share < 1):
+            return 0.0
+        seen, place = self._seen, self._place(blend.energy_kev)
+        if any(abs(seen.position[index] - place) < seen.fwhm[index] for index in self._matched):
+            return 0.0  # hidden in a peak that is already explained
+        if place > 0.97 * seen.end:
+            return _OFF_SCALE_COST * min(expected.share, 4.0)
+        visibility = min(expected.significance / _SURELY_SEEN, 1.0)
+        return _MISSING_COST * min(expected.share, 2.0) * visibility
+
+
+def _log_distance(one: Blend, other: Blend) -> float:
+    return abs(math.log(one.energy_kev / other.energy_kev))

@@ -1,0 +1,513 @@
+"""Find an earlier spectrum in a later one, under any gain from a tenth to ten times.
+
+A change of gain moves everything. What moves one peak and leaves others, or brings new ones, is a
+change of source. So each way of pairing the peaks earns log odds for places, widths and rates that
+agree better than by chance, and for a whole spectrum of the same shape. It loses them if a source
+must have come or gone.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daq.analysis.jit import inner, kernel
+from daq.analysis.landmarks import counts_below, heights, running_sum, threshold_of
+from daq.analysis.matching.evidence import CLEAR_PEAK
+from daq.analysis.peak import Peak
+from daq.spectrum import Doubles, GainShift
+
+WIDEST_GAIN = 10.0
+SURE_LEAD = 5.0
+"""The log odds by which a shift must beat every other explanation."""
+
+_MOST_PEAKS, _TRIED_PEAKS, _FINALISTS = 40, 7, 8
+
+# Prior log odds, against an unchanged gain.
+_GAIN_CHANGED, _OFFSET_CHANGED, _SOURCE_CHANGED = -0.5, -2.0, -2.5
+_AT_ONCE = -1.5
+"""A change of sources and a change of gain seldom coincide, and chance can easily feign it."""
+_NOTHING_SHARED = 2 * _SOURCE_CHANGED
+"""The old sources have gone and new ones have come, so that nothing tells the gain."""
+
+# Prior sigmas.
+_USUAL_CHANGE = 0.2
+"""Of the logarithm of the gain, in half of all changes."""
+_OFFSET_SHARE = 0.012
+"""Of a change of offset, as a share of the channels."""
+_STEADY_FWHM, _STEADY_SHARE = 0.2, 0.002
+"""Of a gain that counts as unchanged: in the finest peak's widths, and in a third of
+all cases also as a share of itself."""
+_PLACE_FWHM, _NONLINEAR_SHARE = 0.08, 0.001
+"""Of a peak's place about the shift: from its neighbours, and for each e-fold of gain."""
+_SAME_WIDTH, _OTHER_WIDTH, _ANY_WIDTH = 0.03, 0.1, 0.3
+"""Of the logarithm of a ratio of widths: of one line, of two on one detector, and on any two."""
+_MOST_WIDTH_ODDS = 1.5
+"""Blends and edges come in all widths."""
+_SAME_RATE, _ANY_RATE = 0.07, 1.5
+_LOG_SPAN = 2.5
+"""Chance peaks spread over this range of ln(position)."""
+
+_SEEN = 5.0
+"""The significance from which a peak's absence counts."""
+_MOST_FAINT_ODDS = 2.0
+"""For a peak that is there, but too faint to be found: a bump can be chance."""
+_SAME_SHAPE, _OTHER_SHAPE = np.geomspace(1e-4, 5e-3, 12), np.geomspace(5e-3, 1.0, 40)
+"""The excess chi-square for each count that is left by the same sources, and by others."""
+_SHAPE_ODDS = -1.5, 4.0
+_COUNTS_PER_CELL = 10.0
+_FIT_FLOOR_FWHM, _BLEND_FWHM, _OUTLIER_CHI2 = 0.02, 0.4, 8.0
+
+# What has moved the peak that a pairing starts from.
+_GAIN, _OFFSET, _BOTH = range(3)
+# The columns of a table of peaks. Variances are of the place, and of the two logarithms.
+_PLACE, _PLACE_VAR, _FWHM, _FWHM_VAR, _LOG_RATE, _RATE_VAR, _RANK, _MOST_ODDS = range(8)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Measured:
+    """A spectrum as the matcher sees it."""
+
+    peaks: Sequence[Peak]
+    live_s: float
+    zero_channel: float
+    counts: Doubles | None = None
+    """Without them, only the peaks are compared."""
+
+
+@dataclass(frozen=True, slots=True)
+class FoundShift:
+    shift: GainShift
+    gain_err: float
+    """As a share of the gain."""
+    lead: float
+    """The log odds against the best other explanation."""
+    sources_changed: bool
+    pairs: tuple[tuple[Peak, Peak], ...]
+    """Each earlier peak that was found, with the later one that it is."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Pairing:
+    odds: float
+    shift: GainShift
+    offset_free: bool
+    partners: Doubles
+    """For each later peak the row of the earlier one, or -1."""
+
+
+def without_pulsers(peaks: Sequence[Peak]) -> list[Peak]:
+    """A detector's peaks never narrow with rising channel. A pulser's bypasses the detector."""
+    broad = [peak for peak in peaks if peak.reliable]
+    return [
+        peak
+        for peak in peaks
+        if not any(
+            other.position < peak.position
+            and 2 * peak.fwhm < other.fwhm < other.position / 5
+            and 3 * other.significance > peak.significance
+            and other is max(broad, key=lambda each: each.area * (each is not peak))
+            for other in broad
+        )
+    ]
+
+
+def find_shift(
+    earlier: Measured,
+    later: Measured,
+    expected: GainShift,
+    remembered: Sequence[Peak] = (),
+    changing_samples: bool = False,
+) -> FoundShift | None:
+    """The likeliest shift from `earlier` to `later`; None if they share no peak under any.
+
+    `expected` is the shift if the gain has not changed. `remembered` are peaks that may be there
+    too, as they would stand in `earlier`, likeliest first.
+    """
+    own, new = _strongest(earlier), _strongest(later)
+    remembered = [peak for peak in remembered if peak.position > earlier.zero_channel]
+    first, more = (remembered, own) if changing_samples else (own, remembered)
+    old = first + [p for p in more if all(abs(p.position - q.position) > q.fwhm / 2 for q in first)]
+    if not old or not new:
+        return None
+    old_table, new_table = _table(old, earlier), _table(new, later)
+    places = expected.gain * (old_table[:, _PLACE] + earlier.zero_channel) + expected.shift
+    tried = sorted(
+        {*range(min(len(first), _TRIED_PEAKS)), *range(len(first), len(old))[:_TRIED_PEAKS]}
+        | {int(np.abs(places - peak.position).argmin()) for peak in new[:_TRIED_PEAKS]}
+    )
+    channels = 2 * new_table[:, _PLACE].max() if later.counts is None else len(later.counts)
+    rows = _pairings(
+        old_table,
+        new_table,
+        np.array(tried, np.float64),
+        expected.gain,
+        expected.apply(earlier.zero_channel) - later.zero_channel,
+        _OFFSET_SHARE * channels,
+        not changing_samples,
+    )
+
+    finalists: list[_Pairing] = []
+    # The unchanged gain comes first, and is always weighed in full.
+    for row in [rows[0], *rows[1:][np.argsort(-rows[1:, 0])]]:
+        odds, gain, offset, offset_free = row[:4].tolist()
+        if len(finalists) > _FINALISTS or odds == -math.inf:
+            break
+        shift = GainShift(gain, later.zero_channel + offset - gain * earlier.zero_channel)
+        pairing = _Pairing(odds, shift, bool(offset_free), row[4:])
+        alike = (other for other in finalists if other.offset_free == pairing.offset_free)
+        if not any(odds <= other.odds and _agree(pairing, other, new) for other in alike):
+            finalists.append(pairing)
+    whole = None
+    if earlier.counts is not None and later.counts is not None and not changing_samples:
+        whole = _WholeSpectra(earlier, later, own, new)
+        unmoved = _Pairing(0.0, expected, False, np.full(len(new), -1.0))
+        finalists = [
+            replace(each, odds=each.odds + whole.odds(each, _agree(each, unmoved, new)))
+            for each in finalists
+        ]
+
+    best = max(finalists, key=lambda each: each.odds + 1e3 * (each.partners.max() >= 0))
+    pairs = tuple((old[int(i)], peak) for i, peak in zip(best.partners, new, strict=True) if i >= 0)
+    if not pairs:
+        return None
+    rivals = [each.odds for each in finalists if not _agree(best, each, new)]
+    nothing_shared = 0.0 if changing_samples else _NOTHING_SHARED
+    shift, gain_err = _fitted(pairs, best, earlier, later, None if changing_samples else expected)
+    changed = whole is not None and whole.shape_odds(best.shift) < 0
+    if len(pairs) == 1 and changed:
+        # One peak among other sources: its move may as well be one of the offset.
+        before, after = pairs[0]
+        move = abs(after.position - expected.apply(before.position))
+        if after.fwhm / 2 < move < 3 * _OFFSET_SHARE * channels:
+            rivals.append(best.odds + _OFFSET_CHANGED)
+    return FoundShift(shift, gain_err, best.odds - max([nothing_shared, *rivals]), changed, pairs)
+
+
+def _strongest(spectrum: Measured) -> list[Peak]:
+    peaks = [
+        peak
+        for peak in without_pulsers(spectrum.peaks)
+        if peak.position > spectrum.zero_channel + 1 and peak.area > 0 and peak.position_err > 0
+    ]
+    return sorted(peaks, key=lambda peak: -peak.significance)[:_MOST_PEAKS]
+
+
+def _table(peaks: list[Peak], spectrum: Measured) -> Doubles:
+    return np.array(
+        [
+            (
+                peak.position - spectrum.zero_channel,
+                peak.position_err**2,
+                peak.fwhm,
+                (peak.fwhm_err / peak.fwhm) ** 2,
+                math.log(peak.area / (spectrum.live_s or 1.0)),
+                (peak.area_err / peak.area) ** 2,
+                rank,
+                math.inf if peak.significance >= CLEAR_PEAK else _MOST_FAINT_ODDS + 1,
+            )
+            for rank, peak in enumerate(peaks, 1)
+        ]
+    )
+
+
+def _agree(one: _Pairing, other: _Pairing, new: list[Peak]) -> bool:
+    """Whether both put the strong peaks that either has paired in the same places."""
+    rows = np.maximum(one.partners, other.partners)
+    paired = [peak for peak, row in zip(new, rows, strict=True) if row >= 0]
+    # Whether the offset has moved is a matter for the fit, if the strongest peak is the same.
+    return all(
+        abs(other.shift.apply(one.shift.undo(peak.position)) - peak.position) < peak.fwhm / 2
+        for peak in paired[: _TRIED_PEAKS if one.offset_free == other.offset_free else 1]
+    )
+
+
+def _fitted(
+    pairs: Sequence[tuple[Peak, Peak]],
+    pairing: _Pairing,
+    earlier: Measured,
+    later: Measured,
+    expected: GainShift | None,
+) -> tuple[GainShift, float]:
+    """Least squares under a Cauchy loss, so that a blend that has changed does not pull.
+
+    With the same samples, a peak whose rate has changed unlike the rest may be such a blend. If
+    only those have moved, the gain is as `expected`.
+    """
+    shift, zero = pairing.shift, earlier.zero_channel
+    arms = np.array([old.position - zero for old, _ in pairs])
+    moves = np.array([new.position - shift.apply(old.position) for old, new in pairs])
+    widths = np.array([new.fwhm for _, new in pairs])
+    errors = np.array(
+        [math.hypot(shift.gain * old.position_err, new.position_err) for old, new in pairs]
+    )
+    errors = np.hypot(errors, _FIT_FLOOR_FWHM * widths)
+    if expected is not None:
+        exposure = (later.live_s or 1.0) / (earlier.live_s or 1.0)
+        changes = np.log([new.area / old.area / exposure for old, new in pairs])
+        noise = np.array(
+            [math.hypot(old.area_err / old.area, new.area_err / new.area) for old, new in pairs]
+        )
+        # Two peaks that have changed alike are of one source.
+        unlike = np.abs(changes[:, None] - changes) + np.diag(np.abs(changes))
+        unlike = np.clip(unlike.min(axis=1) - 2 * noise - _SAME_RATE, 0.0, 1.0)
+        errors = np.hypot(errors, _BLEND_FWHM * unlike * widths * (len(pairs) > 1))
+        finest = int(np.argmin(widths / arms))
+        place = arms[finest] + zero
+        if abs(move := expected.apply(place) - shift.apply(place)) < widths[finest]:
+            arms, moves = np.append(arms, arms[finest]), np.append(moves, move)
+            errors = np.append(errors, _STEADY_FWHM * widths[finest] / 2)
+    terms = 2 if pairing.offset_free and len(pairs) > 1 else 1
+    design, steps = np.column_stack([arms, np.ones(len(arms))])[:, :terms], np.zeros(terms)
+    for _ in range(4):
+        chi2 = ((moves - design @ steps) / errors) ** 2
+        weights = 1 / errors**2 / (1 + chi2 / _OUTLIER_CHI2)
+        steps = (
+            np.linalg.pinv(design.T @ (weights[:, None] * design)) @ design.T @ (weights * moves)
+        )
+    scatter = np.sum(weights * (moves - design @ steps) ** 2) / max(len(pairs) - terms, 1)
+    gain_err = math.sqrt(max(scatter, 1.0) / np.sum(weights * arms**2))
+    gain_step, offset_step = [*steps.tolist(), 0.0][:2]
+    gain = shift.gain + gain_step
+    return GainShift(gain, shift.shift + offset_step - gain_step * zero), gain_err / gain
+
+
+class _WholeSpectra:
+    """What the counts say of a pairing, beyond its pairs."""
+
+    def __init__(self, earlier: Measured, later: Measured, old: list[Peak], new: list[Peak]):
+        assert earlier.counts is not None and later.counts is not None
+        self._below = running_sum(earlier.counts), running_sum(later.counts)
+        self._peaks = old, new
+        self._exposure = (later.live_s or 1.0) / (earlier.live_s or 1.0)
+
+    def odds(self, pairing: _Pairing, unmoved: bool) -> float:
+        old, new = self._peaks
+        rows = [int(row) for row in pairing.partners]
+        # If the paired peaks have grown weak, the others may have too.
+        ratios = [
+            peak.area / old[i].area for i, peak in zip(rows, new, strict=True) if 0 <= i < len(old)
+        ]
+        ratio = ratios[0] if ratios else self._exposure
+        gone, faint = self._absence(
+            0,
+            [peak for i, peak in enumerate(old) if i not in rows],
+            pairing.shift,
+            min(ratio, self._exposure),
+        )
+        come, _ = self._absence(
+            1,
+            [peak for peak, i in zip(new, rows, strict=True) if i < 0],
+            pairing.shift.inverse(),
+            1 / max(ratio, self._exposure),
+        )
+        # Remembered peaks that are back have come too.
+        come = max(come, max(rows) >= len(old))
+        at_once = _AT_ONCE * (gone + come) * (not unmoved)
+        return _SOURCE_CHANGED * (gone + come) + at_once + faint + self.shape_odds(pairing.shift)
+
+    def _absence(
+        self, side: int, peaks: list[Peak], shift: GainShift, scale: float
+    ) -> tuple[float, float]:
+        """How surely, from 0 to 1, some of the peaks are missing from the other spectrum, and the
+        log odds from those that show there faintly."""
+        places = np.array([(peak.position, peak.fwhm) for peak in peaks if peak.reliable])
+        if not len(places):
+            return 0.0, 0.0
+        centres, widths = places.T.copy()
+        here, _ = heights(self._below[side], centres, widths)
+        other = self._below[1 - side]
+        there, variance = heights(other, shift.gain * centres + shift.shift, shift.gain * widths)
+        due = np.maximum(scale * here, 0.0)
+        lacking = (due - there) / np.sqrt(variance + due / 8) * (there < due / 3)
+        faint = np.minimum((there - due / 2) * due / variance, _MOST_FAINT_ODDS) * (there < 3 * due)
+        return (
+            float(np.clip(np.nanmax(lacking, initial=0.0) / _SEEN, 0.0, 1.0)) ** 2,
+            float(np.nanmax(faint, initial=0.0)),
+        )
+
+    def shape_odds(self, shift: GainShift) -> float:
+        old, new = self._below
+        lowest = 1.5 * max(threshold_of(old), shift.undo(threshold_of(new))) + 1
+        misfit, err = _misfit(new, old, lowest, shift.gain, shift.shift)
+        if not math.isfinite(err):
+            return 0.0
+        same, other = (
+            np.mean(np.exp(-0.5 * (max(misfit, 0.0) - each) ** 2 / variance) / np.sqrt(variance))
+            for each in (_SAME_SHAPE, _OTHER_SHAPE)
+            for variance in [err**2 + (each / 3) ** 2]
+        )
+        return float(np.clip(math.log((same + 1e-30) / (other + 1e-20)), *_SHAPE_ODDS))
+
+
+@kernel
+def _pairings(
+    old: Doubles,
+    new: Doubles,
+    tried: Doubles,
+    gain: float,
+    offset: float,
+    offset_sigma: float,
+    rates_tell: bool,
+) -> Doubles:
+    """A row for each pairing: its odds, gain, offset, whether that is free, and the partners.
+
+    The first keeps the gain. Each of the others takes one strong peak for an earlier one.
+    """
+    anchors = min(len(new), _TRIED_PEAKS)
+    rows = np.full((1 + 3 * len(tried) * anchors, 4 + len(new)), -1.0)
+    taken = np.empty(len(old))
+    finest = 1.0
+    for j in range(len(new)):
+        finest = min(finest, new[j, _FWHM] / new[j, _PLACE])
+    still = (_STEADY_FWHM * finest) ** 2
+    steady = still + _STEADY_SHARE**2
+    _pair_up(
+        old, new, gain, gain, offset, gain**2 * steady, 0.0, -1, -1, rates_tell, taken, rows[0]
+    )
+    for index in range(1, len(rows)):
+        moved, pair, row = (index - 1) % 3, (index - 1) // 3, rows[index]
+        i, j = int(tried[pair // anchors]), pair % anchors
+        start = (new[j, _PLACE] - offset) / old[i, _PLACE]
+        change = math.log(max(start / gain, 1e-9))
+        # The prior density of the anchor's move, in ln(position).
+        density = (_normal(change, _USUAL_CHANGE**2) + 1 / (2 * math.log(WIDEST_GAIN))) / 2
+        density *= math.exp(_GAIN_CHANGED)
+        gain_var, offset_var = start**2, offset_sigma**2
+        if moved == _GAIN:
+            scatter = (_PLACE_FWHM * new[j, _FWHM] / new[j, _PLACE]) ** 2
+            density += (
+                2 * _normal(change, still + scatter) + _normal(change, steady + scatter)
+            ) / 3
+            offset_var = 0.0
+        elif moved == _OFFSET:
+            move = new[j, _PLACE] - gain * old[i, _PLACE] - offset
+            density = _normal(move, offset_var) * new[j, _PLACE]
+            start, gain_var = gain, gain**2 * still
+        row[0] = -math.inf
+        if abs(change) <= math.log(WIDEST_GAIN) and density > 1e-4:
+            _pair_up(
+                old, new, gain, start, offset, gain_var, offset_var, i, j, rates_tell, taken, row
+            )
+            row[0] += math.log(_LOG_SPAN * density) + (moved != _GAIN) * _OFFSET_CHANGED
+        if not row[1] > 0:
+            row[0] = -math.inf
+    return rows
+
+
+@inner
+def _pair_up(
+    old: Doubles,
+    new: Doubles,
+    unchanged_gain: float,
+    gain: float,
+    offset: float,
+    gain_var: float,
+    offset_var: float,
+    old_anchor: int,
+    new_anchor: int,
+    rates_tell: bool,
+    taken: Doubles,
+    row: Doubles,
+) -> None:
+    """Pair the later peaks, the anchor and then the strongest first, and fill in `row`.
+
+    A Kalman filter narrows gain and offset with each pair.
+    """
+    row[3], total, covariance, rate_change = offset_var > 0, 0.0, 0.0, math.nan
+    for i in range(len(old)):
+        taken[i] = 0.0
+    for step in range(-1, len(new)):
+        j = new_anchor if step < 0 else step
+        if j < 0 or row[4 + j] >= 0:
+            continue
+        change = math.log(max(gain / unchanged_gain, 1e-9))
+        floor = (_PLACE_FWHM * new[j, _FWHM]) ** 2 + (
+            _NONLINEAR_SHARE * change * new[j, _PLACE]
+        ) ** 2
+        best, best_odds, best_variance = -1, -math.inf if step < 0 else 0.0, 0.0
+        for i in range(len(old)):
+            arm = old[i, _PLACE]
+            variance = arm**2 * gain_var + 2 * arm * covariance + offset_var + floor
+            variance += new[j, _PLACE_VAR] + gain**2 * old[i, _PLACE_VAR]
+            miss = new[j, _PLACE] - gain * arm - offset
+            if taken[i] or miss**2 > 25 * variance or (step < 0 and i != old_anchor):
+                continue
+            odds = _width_odds(old[i], new[j], gain, change) - math.log(old[i, _RANK])
+            if rates_tell:
+                odds += _rate_odds(old[i], new[j], rate_change)
+            if step >= 0:
+                odds += math.log(_normal(miss, variance) * _LOG_SPAN * new[j, _PLACE])
+            odds = min(odds, new[j, _MOST_ODDS], old[i, _MOST_ODDS])
+            if odds > best_odds:
+                best, best_odds, best_variance = i, odds, variance
+        if best < 0:
+            continue
+        arm = old[best, _PLACE]
+        miss = new[j, _PLACE] - gain * arm - offset
+        by_gain, by_offset = arm * gain_var + covariance, arm * covariance + offset_var
+        gain += by_gain * miss / best_variance
+        offset += by_offset * miss / best_variance
+        gain_var -= by_gain**2 / best_variance
+        covariance -= by_gain * by_offset / best_variance
+        offset_var -= by_offset**2 / best_variance
+        if math.isnan(rate_change):
+            rate_change = new[j, _LOG_RATE] - old[best, _LOG_RATE]
+        taken[best], row[4 + j] = 1.0, best
+        total += best_odds
+    row[0], row[1], row[2] = total, gain, offset
+
+
+@inner
+def _normal(miss: float, variance: float) -> float:
+    return math.exp(-0.5 * miss**2 / variance) / math.sqrt(2 * math.pi * variance)
+
+
+@inner
+def _width_odds(old: Doubles, new: Doubles, gain: float, change: float) -> float:
+    """A line's width goes with the gain. That of another line goes with the root of its energy."""
+    miss, noise = math.log(new[_FWHM] / (gain * old[_FWHM])), old[_FWHM_VAR] + new[_FWHM_VAR]
+    anything = 0.15 * _normal(miss, noise + _ANY_WIDTH**2) + 1e-3
+    same = _normal(miss, noise + _SAME_WIDTH**2 * (1 + 4 * change**2))
+    other = _normal(miss + change / 2, noise + _OTHER_WIDTH**2)
+    return min(math.log((0.85 * same + anything) / (0.85 * other + anything)), _MOST_WIDTH_ODDS)
+
+
+@inner
+def _rate_odds(old: Doubles, new: Doubles, rate_change: float) -> float:
+    """A line keeps its rate, or changes it like the first that was paired, or does neither."""
+    miss = new[_LOG_RATE] - old[_LOG_RATE]
+    noise = old[_RATE_VAR] + new[_RATE_VAR] + _SAME_RATE**2
+    anything = _normal(miss, noise + _ANY_RATE**2) + 1e-3
+    alike = anything if math.isnan(rate_change) else _normal(miss - rate_change, 2 * noise)
+    return math.log((0.55 * _normal(miss, noise) + 0.35 * alike + 0.1 * anything) / anything)
+
+
+@kernel
+def _misfit(
+    new: Doubles, old: Doubles, lowest: float, gain: float, shift: float
+) -> tuple[float, float]:
+    """The excess of 4 * sum((sqrt(found) - sqrt(expected))**2) for each count, and its error.
+
+    It is taken over the channels that both running sums cover.
+    """
+    first = int(lowest) + 1
+    last = int(min(len(old) - 3, (len(new) - 3 - shift) / gain))
+    if last <= first or old[last] <= old[first]:
+        return 0.0, math.inf
+    previous = counts_below(new, gain * (first - 0.5) + shift)
+    total = counts_below(new, gain * (last - 0.5) + shift) - previous
+    scale = total / (old[last] - old[first])
+    # Few counts tell more in few cells.
+    least = max(_COUNTS_PER_CELL, 2 * math.sqrt(total / max(scale, 1.0))) * max(scale, 1.0)
+    chi2, cells = 0.0, 0
+    for channel in range(first + 1, last + 1):
+        expected = scale * (old[channel] - old[first])
+        if expected >= least and gain * (channel - first) >= 1:
+            upper = counts_below(new, gain * (channel - 0.5) + shift)
+            chi2 += 4 * (math.sqrt(max(upper - previous, 0.0)) - math.sqrt(expected)) ** 2
+            first, previous, cells = channel, upper, cells + 1
+    if not cells:
+        return 0.0, math.inf
+    return (chi2 - cells * (1 + scale)) / total, math.sqrt(2 * cells) * (1 + scale) / total

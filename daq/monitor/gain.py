@@ -1,0 +1,292 @@
+"""Follow the gain from interval to interval, through jumps and changes of source.
+
+All that a detector remembers is kept in its *first channels*: those of its first reference
+spectrum. While the counts look like the reference, its landmarks give the drift. When they do not,
+the counts since then become a candidate, and the matcher links that to the reference if it can.
+Until it does, the gain is unknown.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+from daq.analysis import Peak
+from daq.analysis.matching.shift import SURE_LEAD, FoundShift, Measured, find_shift
+from daq.analysis.peak import moved
+from daq.monitor.reference import SLOW_GROWTH, ReferenceSpectrum, ReferenceState, has_clear_peak
+from daq.monitor.sums import Sum
+from daq.spectrum import NO_SHIFT, GainShift
+
+_MOST_REMEMBERED, _MOST_OF_ONE_SPECTRUM = 200, 40
+_LIKELY_LEAD = 1.0
+_WORTH_REMEMBERING = 10.0
+"""The significance of a peak that is no fluctuation."""
+
+
+@dataclass(slots=True)
+class Remembered:
+    """A peak of earlier sources, in the first channels and with its area for a live second."""
+
+    peak: Peak
+    sightings: int = 1
+
+
+@dataclass(slots=True)
+class GainState:
+    reference: ReferenceState | None = None
+    remembered: list[Remembered] = field(default_factory=list)
+    ended: bool = False
+    """Its epoch is over, and the reference is only kept to be found again."""
+
+
+class GainFollower:
+    def __init__(self, state: GainState, changing_samples: bool) -> None:
+        self.state, self._changing = state, changing_samples
+        self.current: ReferenceSpectrum | None = None
+        """The spectrum that the latest counts are known to look like, and that tells the gain."""
+        self.candidate: ReferenceSpectrum | None = None
+        self.shift = (
+            state.reference.drift.after(state.reference.link) if state.reference else NO_SHIFT
+        )
+        """From the first channels to the present ones, as last known."""
+        self.unknown_s = self.unknown_counts = 0.0
+        """Since the gain could last be told."""
+        self.promising = False
+        """The matcher has a likely link for the candidate, and needs more counts to be sure."""
+        self.generation = 0
+        """Changes with the peaks of `current`."""
+        self.changing = False
+        """The last block was the first to look different, so it may hold both sides of a change."""
+        self._reference: ReferenceSpectrum | None = None
+        self._linked_to: tuple[ReferenceSpectrum, GainShift] | None = None
+        """What the reference was linked to, and with which expectation, while it may yet grow."""
+        self._on_trial = False
+        self.sources_changed = False
+        """The current spectrum was linked across a change of sources."""
+        self._searching = state.reference is None or state.ended
+        self._fresh: Sum | None = None
+        self._searched_total = self._searched_s = self._zero_share = 0.0
+
+    @property
+    def gain_err(self) -> float:
+        """As a share of the gain."""
+        state = self.current.state if self.current else self.state.reference
+        return math.hypot(state.drift_err / state.drift.gain, state.link_err) if state else 0.0
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether the lines may have moved, and there are too few counts yet to say."""
+        watched = self.current or (None if self._searching else self._reference)
+        return watched is not None and (watched.doubtful or self.current is None)
+
+    def add(self, new: Sum, window: Measured, learning: bool, hungry: bool) -> bool:
+        """Returns whether the spectrum has just changed. The window has counts if it is `new`."""
+        peaks = None if window.counts is None else list(window.peaks)
+        self._zero_share, self.changing = window.zero_channel / len(new.counts), False
+        if self._reference is None and self.state.reference is not None:
+            self._reference = self._spectrum(self.state.reference)
+        followed = [self.candidate] if self.state.ended else [self._reference, self.candidate]
+        for spectrum in filter(None, followed):
+            familiar = spectrum.follow(new)
+            if familiar:
+                self._carry_on(spectrum, learning, hungry)
+                break
+            if familiar is False and (spectrum is self.candidate or not self._searching):
+                self._change(spectrum.block, peaks if spectrum.block is new else None)
+                break
+        else:
+            if self._searching and self.candidate is None:
+                # A source that arrives late shows in the window long before it does in the sum.
+                if self._searched_s > window.live_s and has_clear_peak(window.peaks):
+                    self._fresh = None
+                self._gather(new, peaks)
+        if self.current:
+            self.shift, self.unknown_s, self.unknown_counts = self.current.shift, 0.0, 0.0
+        elif self._searching:
+            self.unknown_s += new.real_s
+            self.unknown_counts += new.total
+        return self.changing
+
+    def interrupt(self) -> None:
+        """There has been a break in the counts, in which anything may have happened."""
+        self.current = self.candidate = self._fresh = None
+        if self._reference:
+            self._reference.forget_pending()
+
+    def end(self, ratio: float) -> None:
+        """Begin a new reference. There are now `ratio` times as many channels."""
+        self.interrupt()
+        self.shift = GainShift(ratio).after(self.shift)
+        if reference := self.state.reference:
+            reference.drift, self.state.ended = self.shift.after(reference.link.inverse()), True
+        self._searching = True
+
+    def accept_candidate(self, link: GainShift | None) -> None:
+        """Make it the reference with that link, or with None as the start of all channels."""
+        candidate = self.candidate
+        assert candidate is not None
+        if link is None:
+            self._reference, self.state.remembered = None, []
+        candidate.state.link, self._linked_to = link or NO_SHIFT, None
+        if link and self._reference:
+            self._linked_to = (
+                self._reference,
+                self.shift.after(self._reference.state.link.inverse()),
+            )
+        self._on_trial = False
+        self._promote(candidate)
+        self.shift, self.unknown_s, self.unknown_counts = candidate.shift, 0.0, 0.0
+
+    def add_peaks(self, peaks: list[Peak], live_s: float) -> None:
+        """A weak source that arrives late shows in the window long before it does in the sum."""
+        if (current := self.current) is None:
+            return
+        exposure = current.state.counts.live_s / (live_s or 1.0)
+        for peak in peaks:
+            peak = _scaled(moved(peak, current.state.drift.inverse()), exposure)
+            if peak.significance >= _WORTH_REMEMBERING and not any(
+                abs(peak.position - other.position) < other.fwhm for other in current.peaks
+            ):
+                current.peaks.append(peak)
+                self.generation += 1
+
+    def _spectrum(
+        self, state: ReferenceState, peaks: list[Peak] | None = None
+    ) -> ReferenceSpectrum:
+        return ReferenceSpectrum(state, self._zero_share * len(state.counts.counts), peaks)
+
+    def _carry_on(self, spectrum: ReferenceSpectrum, learning: bool, hungry: bool) -> None:
+        if spectrum is self._reference:
+            self._settle_on(spectrum)
+            if learning and spectrum.grow(hungry):
+                self.generation += 1
+                if self._linked_to:
+                    self._link_again(spectrum, *self._linked_to)
+        elif spectrum is self.current:
+            self._promote(spectrum)
+        elif spectrum.grow(hungry=True):
+            self._judge(spectrum)
+
+    def _change(self, block: Sum, peaks: list[Peak] | None) -> None:
+        """The block tells the gain if it can, but is never kept: the change may lie within it."""
+        self._leave_current()
+        self.candidate = self._fresh = None
+        self.changing = self._searching = True
+        if not self.state.ended:
+            self._judge(self._spectrum(ReferenceState(block, block.total), peaks))
+
+    def _gather(self, new: Sum, peaks: list[Peak] | None) -> None:
+        if self._fresh is None:
+            self._searched_total = self._searched_s = 0.0
+        self._fresh = fresh = new.added_to(self._fresh)
+        if fresh.total <= SLOW_GROWTH * self._searched_total:
+            return
+        self._searched_total, self._searched_s = fresh.total, fresh.live_s
+        spectrum = self._spectrum(
+            ReferenceState(fresh, fresh.total), peaks if fresh is new else None
+        )
+        if has_clear_peak(spectrum.peaks):
+            self._leave_current()
+            self.candidate, self._fresh = spectrum, None
+            self._judge(spectrum)
+
+    def _judge(self, spectrum: ReferenceSpectrum) -> None:
+        """Link a spectrum that does not look like the reference."""
+        if (reference := self._reference) is None:
+            return self.accept_candidate(None)
+        expected = self.shift.after(reference.state.link.inverse())
+        found = self._find(spectrum, reference, expected)
+        self.promising = found is not None and _LIKELY_LEAD < found.lead < SURE_LEAD
+        if found is None or found.lead < SURE_LEAD:
+            return None
+        _link(spectrum, reference, found)
+        self._linked_to, self._on_trial = (reference, expected), found.lead < 2 * SURE_LEAD
+        self.sources_changed = found.sources_changed
+        if self.state.ended:
+            return self._promote(spectrum)
+        drift = spectrum.shift.after(reference.state.link.inverse())
+        if reference.resume(spectrum.block, drift):
+            self._linked_to, self.sources_changed = None, False
+            return self._settle_on(reference)
+        self.current = spectrum
+        self.generation += 1
+        return None
+
+    def _find(
+        self, spectrum: ReferenceSpectrum, earlier: ReferenceSpectrum, expected: GainShift
+    ) -> FoundShift | None:
+        link, live_s = earlier.state.link, earlier.state.counts.live_s or 1.0
+        remembered = [_scaled(moved(each.peak, link), live_s) for each in self.state.remembered]
+        return find_shift(earlier.measured, spectrum.measured, expected, remembered, self._changing)
+
+    def _link_again(
+        self, spectrum: ReferenceSpectrum, earlier: ReferenceSpectrum, expected: GainShift
+    ) -> None:
+        """More counts give a better link, or show that a narrow lead was chance."""
+        found = self._find(spectrum, earlier, expected)
+        if found is None:
+            return
+        old, new = found.pairs[0]
+        due = spectrum.state.link.apply(earlier.state.link.undo(old.position))
+        agrees = abs(due - new.position) < new.fwhm
+        if found.lead >= (SURE_LEAD if agrees else 2 * SURE_LEAD):
+            _link(spectrum, earlier, found)
+        elif self._on_trial and not agrees:
+            self._reference, self.state.reference = earlier, earlier.state
+            self.shift = expected.after(earlier.state.link)
+            self.current, self.candidate, self._linked_to = None, spectrum, None
+            self._searching = True
+
+    def correct(self, correction: GainShift) -> None:
+        """Known lines show the link of the current spectrum to be off by so much."""
+        assert self.current is not None
+        self.current.state.link = correction.after(self.current.state.link)
+        self.shift, self._linked_to = self.current.shift, None
+
+    def _promote(self, spectrum: ReferenceSpectrum) -> None:
+        if self._reference:
+            self._remember(self._reference)
+        self._reference, self.state.reference, self.state.ended = spectrum, spectrum.state, False
+        self._settle_on(spectrum)
+
+    def _settle_on(self, reference: ReferenceSpectrum) -> None:
+        self.generation += reference is not self.current
+        self.current, self._searching = reference, False
+        self.candidate = self._fresh = None
+
+    def _leave_current(self) -> None:
+        # A sample may be counted only once, and still share its lines with a later one.
+        if self._changing and self.current and self.current is not self._reference:
+            self._remember(self.current)
+        self.current = None
+
+    def _remember(self, spectrum: ReferenceSpectrum) -> None:
+        state, remembered = spectrum.state, self.state.remembered
+        peaks = [p for p in spectrum.peaks if p.reliable and p.significance >= _WORTH_REMEMBERING]
+        peaks = sorted(peaks, key=lambda peak: -peak.significance)[:_MOST_OF_ONE_SPECTRUM]
+        for peak in peaks:
+            if peak in spectrum.pulsers:
+                continue
+            peak = _scaled(moved(peak, state.link.inverse()), 1 / (state.counts.live_s or 1.0))
+            err = math.hypot(peak.position_err, state.link_err * peak.position)
+            for known in remembered:
+                if (miss := abs(known.peak.position - peak.position)) < peak.fwhm / 2:
+                    # Its place stays that of the first sighting, so that no drift creeps in. One
+                    # that comes back elsewhere is a blend, and counts for less from then on.
+                    scatter = math.sqrt(max(miss**2 - (2 * err) ** 2, 0.0)) / 2
+                    err = max(known.peak.position_err, scatter)
+                    known.peak = replace(peak, position=known.peak.position, position_err=err)
+                    known.sightings += 1
+                    break
+            else:
+                remembered.insert(0, Remembered(replace(peak, position_err=err)))
+        remembered.sort(key=lambda each: -each.sightings)
+        del remembered[_MOST_REMEMBERED:]
+
+
+def _link(spectrum: ReferenceSpectrum, earlier: ReferenceSpectrum, found: FoundShift) -> None:
+    spectrum.state.link = found.shift.after(earlier.state.link)
+    spectrum.state.link_err = found.gain_err
+
+
+def _scaled(peak: Peak, factor: float) -> Peak:
+    return replace(peak, area=factor * peak.area, area_err=factor * peak.area_err)

@@ -1,0 +1,193 @@
+"""A reference spectrum, and the drift from it for as long as the counts look like it."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daq.analysis import LineShape, Peak, find_peaks, fit_line
+from daq.analysis.gain import GainFit, Landmarks
+from daq.analysis.matching.evidence import CLEAR_PEAK
+from daq.analysis.matching.shift import Measured, without_pulsers
+from daq.monitor.sums import Sum
+from daq.monitor.surroundings import RESOLVED_FWHM, is_sound
+from daq.spectrum import NO_SHIFT, GainShift
+
+# A block of counts is judged by the significance that the landmarks should have in it.
+_GLANCE, _DECIDE, _GIVE_UP = 4.0, 8.0, 24.0
+_FAMILIAR = 0.8
+"""The share of the reference's structure that shows while the sources are the same."""
+_WANDER_FWHM = 0.02
+"""The change of gain that is expected from block to block, when weak blocks are averaged."""
+_SURPRISE = 3.0
+"""A measurement that is so many standard deviations from the last is believed at once."""
+_GROWN = 256.0
+"""With so many times its first counts, a reference shows the background beside a source."""
+_FAST_GROWTH, SLOW_GROWTH = 4.0, math.sqrt(2)
+"""The counts grow by these factors from one search to the next."""
+_SAME_PLACE_FWHM = 0.1
+_AMPLE = 32.0
+"""The significance from which more counts reveal little."""
+
+
+@dataclass(slots=True)
+class ReferenceState:
+    counts: Sum
+    first_total: float
+    link: GainShift = NO_SHIFT
+    """From the first channels to those of these counts."""
+    link_err: float = 0.0
+    drift: GainShift = NO_SHIFT
+    """From those to the present ones."""
+    drift_err: float = 0.0
+    peaks: list[Peak] | None = None
+    """None until the counts have been searched."""
+
+
+class ReferenceSpectrum:
+    """It grows, from blocks that are brought to its gain, until its own noise is small."""
+
+    def __init__(self, state: ReferenceState, zero_channel: float, peaks: list[Peak] | None = None):
+        self.state, self.zero_channel = state, zero_channel
+        self.block = state.counts
+        """The raw counts that were last judged."""
+        self.doubtful = False
+        """The landmarks seem to be gone, but there are too few counts to say."""
+        self.offset_err = math.inf
+        self._pending: Sum | None = None
+        self._more: Sum | None = None
+        self.peaks: list[Peak] = []
+        self._build(state.counts, state.peaks or peaks)
+
+    @property
+    def shift(self) -> GainShift:
+        return self.state.drift.after(self.state.link)
+
+    @property
+    def measured(self) -> Measured:
+        counts = self.state.counts
+        return Measured(self.peaks, counts.live_s, self.zero_channel, counts.counts)
+
+    def _build(self, counts: Sum, peaks: list[Peak] | None) -> None:
+        self.state.counts = counts
+        self.whole = replace(counts, counts=np.maximum(counts.counts, 0))
+        """Without the negative counts that rebinning leaves, so that it can be fitted."""
+        peaks = _unsplit(self.whole, find_peaks(self.whole.counts) if peaks is None else peaks)
+        for old in self.peaks:
+            peaks = _with_peak_kept(peaks, old, self.whole)
+        self.peaks = sorted(
+            (p for p in peaks if p.position > self.zero_channel), key=lambda p: p.position
+        )
+        self.state.peaks = self.peaks
+        gammas = without_pulsers(self.peaks)
+        self.pulsers = [peak for peak in self.peaks if peak not in gammas]
+        self._landmarks = Landmarks(counts.counts, gammas, self.zero_channel, self.pulsers)
+
+    def forget_pending(self) -> None:
+        self._pending, self.doubtful = None, False
+
+    def follow(self, new: Sum) -> bool | None:
+        """Whether the latest block looks like the reference; None while it has too few counts."""
+        self._pending = block = new.added_to(self._pending)
+        scale = block.total / self.state.counts.total
+        # With no landmarks at all, only the matcher can tell, and it needs as many counts.
+        significance = (self._landmarks.significance or _GIVE_UP) * math.sqrt(scale)
+        if significance < _GLANCE:
+            return None
+        fit, err = self._fit(block, self.state.drift)
+        familiar = fit.share >= _FAMILIAR - err
+        decided = familiar or fit.share < _FAMILIAR - 3 * err or significance >= _GIVE_UP
+        if significance < _DECIDE or not decided:
+            self.doubtful = fit.share < _FAMILIAR / 2
+            return None
+        self.block = block
+        self.forget_pending()
+        if familiar:
+            self._average(fit)
+        return familiar
+
+    def resume(self, block: Sum, drift: GainShift) -> bool:
+        """Carry on at another gain, if the block looks like the reference there."""
+        fit, err = self._fit(block, drift)
+        if fit.share < _FAMILIAR - err or not fit.gain_err < 1:
+            return False
+        self.state.drift, self.state.drift_err = fit.shift, fit.gain_err
+        self.block, self.offset_err = block, fit.offset_err
+        self.forget_pending()
+        return True
+
+    def grow(self, hungry: bool) -> bool:
+        """Add the last block, and tell whether the peaks were searched anew.
+
+        A `hungry` reference lacks a line, and grows without end.
+        """
+        state = self.state
+        if not hungry and state.counts.total >= _GROWN * state.first_total:
+            return False
+        self._more = self.block.without(state.drift).added_to(self._more or state.counts)
+        slow = hungry or self._landmarks.significance < _AMPLE
+        if self._more.total < (SLOW_GROWTH if slow else _FAST_GROWTH) * state.counts.total:
+            return False
+        self._build(self._more, None)
+        self._more = None
+        return True
+
+    def _fit(self, block: Sum, near: GainShift) -> tuple[GainFit, float]:
+        """With the error of its share, the reference's own noise included."""
+        landmarks, counts = self._landmarks, self.state.counts
+        if not landmarks.significance:
+            return GainFit(near, math.inf, math.inf, -math.inf, 1.0), 1.0
+        by_counts = block.total / counts.total
+        # If the rest of the counts are a new source's, the landmarks have grown only with time.
+        by_time = block.live_s / counts.live_s if counts.live_s > 0 else 0.0
+        fit = landmarks.refine(block.counts, near, by_counts, min(by_counts, by_time or by_counts))
+        return fit, math.hypot(fit.share_err, 1 / landmarks.significance)
+
+    def _average(self, fit: GainFit) -> None:
+        """A Kalman filter, which believes a precise or a surprising measurement at once."""
+        if not fit.gain_err < 1:
+            return
+        state, zero, self.offset_err = self.state, self.zero_channel, fit.offset_err
+        prior = state.drift_err**2 + (_WANDER_FWHM * self._landmarks.resolution) ** 2
+        change, spread = fit.shift.gain - state.drift.gain, prior + fit.gain_err**2
+        offset = fit.shift.offset(zero)
+        moved = not math.isclose(offset, state.drift.offset(zero), abs_tol=1e-6)
+        weight = 1.0 if moved or change**2 > _SURPRISE**2 * spread else prior / spread
+        state.drift = GainShift.about(zero, state.drift.gain + weight * change, offset)
+        state.drift_err = math.sqrt(weight) * fit.gain_err
+
+
+def has_clear_peak(peaks: Iterable[Peak]) -> bool:
+    return any(peak.significance >= CLEAR_PEAK for peak in peaks)
+
+
+def _with_peak_kept(peaks: list[Peak], old: Peak, part: Sum) -> list[Peak]:
+    """More of the same counts may resolve a peak, but cannot move it or undo it."""
+    near = [peak for peak in peaks if abs(peak.position - old.position) < old.fwhm]
+    leeway = _SAME_PLACE_FWHM * old.fwhm + 3 * old.position_err
+    if (
+        old.significance < CLEAR_PEAK
+        or len(near) > 1
+        or any(abs(peak.position - old.position) < leeway for peak in near)
+    ):
+        return peaks
+    again = fit_line(part.counts, old.position, old.fwhm)
+    if not (is_sound(again) and again.significance >= old.significance):
+        return peaks
+    kept = replace(old, area=again.area, area_err=again.area_err, significance=again.significance)
+    return [*(peak for peak in peaks if peak not in near), kept]
+
+
+def _unsplit(part: Sum, peaks: list[Peak]) -> list[Peak]:
+    """Peaks too close to follow apart, such as the halves of a lopsided line, taken as one."""
+    whole: list[Peak] = []
+    for peak in peaks:
+        last = whole[-1] if whole else None
+        if last and peak.position - last.position < RESOLVED_FWHM * max(peak.fwhm, last.fwhm):
+            larger = max(peak, last, key=lambda each: each.area)
+            both = fit_line(part.counts, larger.position, larger.fwhm, LineShape(2.0, 2.0))
+            whole[-1] = replace(both, reliable=larger.reliable) if both else larger
+        else:
+            whole.append(peak)
+    return whole

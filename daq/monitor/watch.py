@@ -1,0 +1,305 @@
+"""One detector's gain, lines and energy scale, from epoch to epoch."""
+
+import logging
+import math
+
+from daq.analysis import Peak
+from daq.analysis.matching.evidence import SAME_FWHM, UNMISTAKABLE, Answer, Evidence
+from daq.analysis.matching.lines import match, shift_by_known_lines
+from daq.analysis.matching.shift import Measured
+from daq.analysis.nuclides import source_name
+from daq.config.monitor import MonitorConfig
+from daq.monitor.absence import PLAIN_S, Absence, explain
+from daq.monitor.epoch import WindowShift
+from daq.monitor.gain import GainFollower
+from daq.monitor.line import Line
+from daq.monitor.line_list import LineList
+from daq.monitor.reference import ReferenceSpectrum
+from daq.monitor.state import State
+from daq.monitor.sums import Sum
+from daq.spectrum import NO_SHIFT, Calibration, GainShift, Slice
+
+log = logging.getLogger(__name__)
+
+_PATIENCE_S, _LONG_PATIENCE_S = 60.0, 300.0
+"""How long a changed spectrum gets to show a peak that it shares with the old one: longer if
+it nearly has, or is a new sample."""
+_OVERDUE_S, _OVERDUE_COUNTS, _LONG_OVERDUE_S = 600.0, 1e6, 6 * 3600.0
+"""A peak that has not shown is overdue after the first two together, or after the third."""
+
+
+def is_overdue(real_s: float, counts: float) -> bool:
+    return real_s >= (_OVERDUE_S if counts >= _OVERDUE_COUNTS else _LONG_OVERDUE_S)
+
+
+class Watch:
+    """It measures, and leaves the alarms to the monitor."""
+
+    def __init__(self, name: str, config: MonitorConfig, state: State) -> None:
+        self._name, self._config = name, config
+        self.epoch, self.scale = state.epoch, state.scale
+        self.gain = GainFollower(state.gain, config.changing_samples)
+        self.lines = LineList(config, state.lines)
+        self.sources = tuple(sorted(map(source_name, config.sources)))
+        energies = sorted(f"{each.energy_kev}" for each in config.lines.values() if each.energy_kev)
+        self.lines.edited |= self.scale.configure((*self.sources, *energies))
+        if self.epoch.channels:
+            self.lines.start(self.zero_channel)
+        self.absent: dict[str, Absence] = {}
+        self.stands_out = False
+        """The spectrum has a peak that cannot be mistaken."""
+        self.looked_s = self.looked_counts = 0.0
+        """Since the lines and sources were first looked for."""
+        self.window_shift: GainShift | None = None
+        """The mean for the window, if its gain is known and holds no jump."""
+        self.revision = 0
+        self._window = WindowShift()
+        self._matched: tuple[int, ReferenceSpectrum, GainShift] | None = None
+        self._base_spectrum: ReferenceSpectrum | None = None
+        self._tried: Sum | None = None
+        self._before_change = self._known_shift = self.gain.shift
+        self._quiet_s = 0.0
+
+    @property
+    def zero_channel(self) -> float:
+        return self.epoch.zero(self._config.zero_channel)
+
+    @property
+    def is_blind(self) -> bool:
+        """The gain should have been found again by now."""
+        gain = self.gain
+        if gain.candidate and not gain.state.ended and self._has_waited():
+            return True
+        return is_overdue(gain.unknown_s, gain.unknown_counts)
+
+    @property
+    def base(self) -> GainShift:
+        """A `reference_channel` sets the reference gain, whatever the gain at the first start."""
+        base, zero = self.epoch.base, self.zero_channel
+        for line in self.lines.followed.values():
+            if stated := line.given.reference_channel:
+                ratio = (stated - zero) / (base.apply(line.reference.home) - zero)
+                return GainShift.about(zero, ratio).after(base)
+        return base
+
+    def energy_scale(self, shift: GainShift | None) -> Calibration | None:
+        """Before there is any peak to measure it by, the analyzer's word is taken for the gain."""
+        if self.gain.state.reference is None:
+            return None if self.scale.named else self.scale.given
+        return shift.carry(self.scale.calibration) if shift and self.scale.calibration else None
+
+    def end_of_epoch(self, new: Slice, device: str) -> str | None:
+        """Why the epoch ends with these counts, if it does."""
+        epoch, channels, why = self.epoch, len(new.counts), None
+        if device and epoch.device and device != epoch.device:
+            why, self.scale.is_new = f"the analyzer is {device}, where it was {epoch.device}", True
+        if epoch.channels not in (0, channels):
+            why = f"there are {channels} channels, where there were {epoch.channels}"
+        if new.calibration and new.calibration != self.scale.given:
+            position, fwhm = epoch.peak
+            shift, self._matched = self.gain.shift, None
+            if self.scale.note_device(
+                new.calibration, channels, shift.apply(position), shift.gain * fwhm
+            ):
+                why = why or "the analyzer has a new calibration"
+        if not why and self.lines.edited and self.is_blind:
+            why = "the lines or sources have been edited"
+        epoch.device, epoch.channels = device or epoch.device, epoch.channels or channels
+        self.lines.zero_channel = self.zero_channel
+        return why if self.gain.state.reference or epoch.channels != channels else None
+
+    def end_epoch(self, channels: int | None = None) -> None:
+        """Measure all references anew. Which peak is which line, and the scale, carry over."""
+        ratio = channels / self.epoch.channels if channels else 1.0
+        self._settle()
+        for name, state in list(self.lines.states.items()):
+            self.lines.rebase(name)
+            state.channel_ratio *= ratio
+        self.epoch.channels, self.epoch.record = channels or self.epoch.channels, None
+        self.lines.zero_channel = self.zero_channel
+        self.gain.end(ratio)
+        self._before_change = self.gain.shift
+        self.look_again()
+
+    def look_again(self) -> None:
+        self.absent, self._matched = {}, None
+        self.looked_s = self.looked_counts = 0.0
+        self.revision += 1
+
+    def add(
+        self, new: Sum, window: Slice, peaks: list[Peak], time: float, scanning: bool, held: bool
+    ) -> list[tuple[Line, Peak]]:
+        """The readings that these counts complete. A scan teaches the monitor nothing."""
+        gain, lines = self.gain, self.lines
+        before, new_epoch = gain.shift, gain.state.ended or gain.state.reference is None
+        self._known_shift = before
+        same = math.isclose(window.real_s, new.real_s) and window.counts.sum() == new.total
+        if not (scanning and new_epoch):
+            seen = Measured(peaks, window.live_s, self.zero_channel, new.counts if same else None)
+            learning = not (scanning or held)
+            if gain.add(new, seen, learning, lines.hungry):
+                self._settle()
+        if gain.candidate and not gain.current:
+            self._without_a_link(gain.candidate)
+        current = gain.current
+        if current and current.state.link != NO_SHIFT and not scanning:
+            self._check_by_known_lines(current)
+        self._quiet_s = 0.0 if gain.changing or not current else self._quiet_s + new.real_s
+        if current and new_epoch:
+            self._base_spectrum = current
+        if current and current is self._base_spectrum:
+            self.epoch.base = current.state.link
+        jumped = current is not None and self.epoch.is_jump(before, gain.shift)
+        if current and jumped and self.epoch.peak[1]:
+            self._window.jump(current.block.real_s - new.real_s)
+            self.epoch.record = None if not new_epoch else self.epoch.record
+            self.revision += 1
+        if jumped or gain.changing:
+            lines.forget_gathered()
+        mean = self._window.add(gain.shift, new.total, new.real_s, window.real_s)
+        self.window_shift = mean if current else None
+
+        found: list[Line] = []
+        if current and not scanning:
+            self.looked_s += new.real_s
+            self.looked_counts += new.total
+            if lines.hungry and mean and self._quiet_s >= window.real_s:
+                gain.add_peaks(peaks, window.live_s)
+            found = self._find_lines(new, current, time)
+        read = [(line, line.reference.last) for line in found]
+        for name, line in lines.followed.items():
+            if line not in found and (
+                peak := self._measure(name, line, new, peaks, time, scanning)
+            ):
+                read.append((line, peak))
+        return read
+
+    def file(self, time: float) -> None:
+        """Bring the epoch's record for the store up to date."""
+        if self.gain.current or self.gain.state.reference is None:
+            scale = self.scale.calibration if self.gain.current else self.energy_scale(NO_SHIFT)
+            self.epoch.file(time, self.base, scale)
+        elif self.is_blind or (self.gain.state.ended and self.epoch.record is None):
+            self.epoch.file(time, None, None)
+        elif self.epoch.record is None:
+            self.epoch.file(time, self.base, self.scale.calibration)
+
+    def _has_waited(self) -> bool:
+        longer = self._config.changing_samples or self.gain.promising
+        return self.gain.unknown_s >= (_LONG_PATIENCE_S if longer else _PATIENCE_S)
+
+    def _settle(self) -> None:
+        self._before_change = self._known_shift
+        self.lines.settle()
+        self.scale.settle()
+
+    def _without_a_link(self, candidate: ReferenceSpectrum) -> None:
+        """The matcher finds nothing of the reference in that spectrum."""
+        gain, scale = self.gain, self.scale
+        unchanged = candidate.state.drift.inverse().after(gain.shift)
+        named = any(each.stated for each in self.lines.states.values())
+        if gain.unknown_s >= PLAIN_S and (correction := self._by_known_lines(candidate, unchanged)):
+            gain.accept_candidate(correction.after(unchanged))
+        elif gain.state.ended and (not (named or scale.calibration) or self._has_waited()):
+            log.warning("%s: the spectrum has nothing in common with the last", self._name)
+            gain.accept_candidate(None)
+            self.lines.forget()
+            self.epoch.first_start = None
+            scale.forget()
+
+    def _check_by_known_lines(self, spectrum: ReferenceSpectrum) -> None:
+        """A few shared peaks can feign a jump, or hide a change of offset."""
+        gain, link = self.gain, spectrum.state.link
+        correction = self._by_known_lines(spectrum, link)
+        if correction is None or correction is NO_SHIFT:
+            return
+        if gain.sources_changed and self.epoch.is_jump(self._before_change, gain.shift, SAME_FWHM):
+            gain.correct(correction)
+        else:
+            self.scale.correct(link.inverse().after(correction).after(link))
+        self._matched = None
+
+    def _by_known_lines(self, spectrum: ReferenceSpectrum, link: GainShift) -> GainShift | None:
+        """How that link must be corrected, if the energy scale is known and the peaks are those of
+        well-known sources. Each sum is tried once."""
+        counts, scale = spectrum.state.counts, self.scale.calibration
+        tried, self._tried = self._tried, counts
+        if scale is None or counts is tried:
+            return None
+        return shift_by_known_lines(
+            spectrum.peaks, link.carry(scale), spectrum.zero_channel, len(counts.counts)
+        )
+
+    def _find_lines(self, new: Sum, spectrum: ReferenceSpectrum, time: float) -> list[Line]:
+        lines, link, found = self.lines, spectrum.state.link, []
+        fresh = False
+        if self._matched is None or self._matched[0] != self.gain.generation:
+            if self._matched and self._matched[1] is spectrum:
+                lines.relink(link.inverse().after(self._matched[2]))
+            fresh = spectrum.block is spectrum.state.counts and not (
+                self._matched and self._matched[1] is spectrum
+            )
+            self._matched = self.gain.generation, spectrum, link
+            self._match(spectrum)
+            # A block that holds a change gives no reference, unless it is a sample's only one.
+            usable = not self.gain.changing or self._config.changing_samples
+            if not self._config.lines and usable:
+                found = lines.adopt(spectrum, self.epoch.base, time)
+            self.revision += 1
+        if lines.hungry and not self.gain.changing:
+            more = lines.take_references(new, spectrum, self.epoch.base, time, fresh)
+            self.revision += bool(more)
+            found += more
+        return found
+
+    def _match(self, spectrum: ReferenceSpectrum) -> None:
+        scale, link, counts = self.scale, spectrum.state.link, spectrum.state.counts
+        scale.place_device(spectrum.shift)
+        sought = self.lines.sought(spectrum)
+        evidence = Evidence(
+            lines=sought,
+            sources=self.sources,
+            device=scale.device and link.carry(scale.device),
+            earlier=scale.earlier and link.carry(scale.earlier),
+            earlier_lines=scale.earlier_lines,
+            earlier_is_sure=scale.earlier_is_sure,
+            needs_proof=scale.needs_proof,
+            zero_channel=spectrum.zero_channel,
+            channels=len(counts.counts),
+            total_counts=counts.total,
+        )
+        answer: Answer = match(spectrum.peaks, evidence)
+        scale.take(answer, link)
+        self.lines.take(answer, spectrum)
+        self.absent = {
+            name: explain(name, self.lines.states[name], sought[name], answer, spectrum)
+            for name in self.lines.awaited
+        }
+        gammas = [peak for peak in spectrum.peaks if peak not in spectrum.pulsers]
+        if strongest := max(
+            gammas, key=lambda p: p.significance * p.position / p.fwhm, default=None
+        ):
+            self.epoch.peak = link.undo(strongest.position), strongest.fwhm / link.gain
+            self.stands_out = max(peak.significance for peak in gammas) >= UNMISTAKABLE
+
+    def _measure(
+        self, name: str, line: Line, new: Sum, peaks: list[Peak], time: float, scanning: bool
+    ) -> Peak | None:
+        gain, state, reference = self.gain, self.lines.states[name], line.reference
+        may_leave = self._config.changing_samples and state.stated is None
+        if may_leave and (state.missed_spectra or not gain.current):
+            return None
+        line.gather(new)
+        if gain.doubtful or (gain.promising and not gain.current and not self.is_blind):
+            return None
+        fitted = line.measure(gain.shift, gain.gain_err, bool(state.pulser_channel), peaks)
+        if line.missed and not (gain.changing or may_leave) and reference.lost_since is None:
+            reference.lost_since = time
+        if fitted is None or gain.current is None:
+            return None
+        closed = reference.position.closed
+        peak = line.read(*fitted, gain.shift, time, learning=not scanning)
+        # A reference that is still being measured is saved each time its readings double.
+        if not closed and (reference.position.closed or reference.readings.bit_count() == 1):
+            self.revision += 1
+        return peak
