@@ -224,7 +224,7 @@ def jumps(scale, seed):
             if follows(rig, energies, since):
                 right += 1
             else:
-                gain, found = rig.sim.gain_factor, rig.step().gain
+                gain, found = rig.sim.gain_factor, rig.step().gain or math.nan
                 print(f"{name}: a gain of {gain:.3f} was taken as {found:.3f}", file=sys.stderr)
         met = right >= 0.99 * trials and others <= 0.02 * trials
         yield name, allowed, trials, f"{right / trials:.1%}", others, met

@@ -11,6 +11,7 @@ import math
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from bench.rig import Rig
 from daq.monitor.monitor import warm_up
 from daq.spectrum import GainShift
 from daq_drivers.sim import SimOptions, Simulator
+from daq_drivers.sim.presets import FWHM_PER_SIGMA, PRESETS
 
 LINES = {
     "Cs-137": [661.657],
@@ -82,6 +84,12 @@ class Lab:
         sim = self.rig.sim
         per_channel = sim.options.full_scale_kev / sim.options.channels / sim.gain_factor
         return (channel - sim.offset_channels) * per_channel, per_channel
+
+    def true_fwhm_kev(self, energy_kev):
+        """A fitted width will not do: the threshold cuts some peaks, and blends are wide."""
+        percent = self.rig.sim.options.resolution_percent
+        detector = replace(PRESETS[self.preset].detector, resolution_percent=percent)
+        return FWHM_PER_SIGMA * detector.sigma_kev(max(energy_kev, 0.0))
 
     # The changes. Each returns what it did.
 
@@ -208,14 +216,17 @@ class Lab:
             peak = self.rig.readings[name].peak
             kev, per_channel = self.true_kev(peak.position)
             meant = self.energies.get(name) or self.adopted.setdefault(name, kev)
-            if abs(kev - meant) > per_channel * peak.fwhm / 2:
+            if (
+                abs(kev - meant)
+                > self.true_fwhm_kev(meant) / 2 + 3 * per_channel * peak.position_err
+            ):
                 yield f"line {name} of {meant:.1f} keV is read at {kev:.1f} keV"
 
     def wrong_energies(self):
         for peak in self.rig.peaks if self.result.calibration else ():
-            kev, per_channel = self.true_kev(peak.position)
+            kev, _ = self.true_kev(peak.position)
             published = self.result.calibration.energy_kev(peak.position)
-            if abs(published - kev) > per_channel * peak.fwhm / 2:
+            if abs(published - kev) > self.true_fwhm_kev(kev) / 2:
                 yield f"{kev:.1f} keV is published as {published:.1f} keV"
 
     def faults(self):

@@ -51,8 +51,11 @@ def explain(
     elif typed and state.hint is None:
         where = "since the spectrum changed beyond recognition"
         advice, patience_s = "give its channel anew", PLAIN_S
-    elif state.peak is not None:  # it should by now have had twice the significance that it needs
-        patience_s = max((2 * CLEAR_PEAK / state.peak.significance) ** 2, PLAIN_S)
+    elif state.peak is not None and not state.settled:
+        patience_s = math.inf
+    elif state.peak is not None:  # by then it should have had ample significance
+        due = (2 if state.missed_spectra else 6) * CLEAR_PEAK
+        patience_s = max((due / state.peak.significance) ** 2, PLAIN_S)
     elif typed and stray and looks_like_kev(typed, spectrum.peaks, answer.scale):
         advice, patience_s = f"{typed:g} looks like keV: use energy_kev", 0.0
     elif place is None:

@@ -64,7 +64,7 @@ class GainFollower:
         """The current spectrum was linked across a change of sources."""
         self._searching = state.reference is None or state.ended
         self._fresh: Sum | None = None
-        self._searched_total = self._searched_s = self._zero_share = 0.0
+        self._searched_total = self._searched_s = self._since_change_s = self._zero_share = 0.0
 
     @property
     def gain_err(self) -> float:
@@ -75,8 +75,15 @@ class GainFollower:
     @property
     def doubtful(self) -> bool:
         """Whether the lines may have moved, and there are too few counts yet to say."""
-        watched = self.current or (None if self._searching else self._reference)
-        return watched is not None and (watched.doubtful or self.current is None)
+        if not self._searching:
+            return self.current is None or self.current.doubtful
+        if self.current and self.current is self.candidate:
+            return self.current.doubtful
+        return not self.changing and self._since_change_s < self.settles_within_s
+
+    @property
+    def settles_within_s(self) -> float:
+        return self._reference.settles_within_s() if self._reference else 0.0
 
     def add(self, new: Sum, window: Measured, learning: bool, hungry: bool) -> bool:
         """Returns whether the spectrum has just changed. The window has counts if it is `new`."""
@@ -84,9 +91,12 @@ class GainFollower:
         self._zero_share, self.changing = window.zero_channel / len(new.counts), False
         if self._reference is None and self.state.reference is not None:
             self._reference = self._spectrum(self.state.reference)
+        was_searching = self._searching
         followed = [self.candidate] if self.state.ended else [self._reference, self.candidate]
         for spectrum in filter(None, followed):
             familiar = spectrum.follow(new)
+            if familiar is False and spectrum.is_faint and not self._searching:
+                familiar = self._is_unchanged(spectrum)
             if familiar:
                 self._carry_on(spectrum, learning, hungry)
                 break
@@ -99,6 +109,9 @@ class GainFollower:
                 if self._searched_s > window.live_s and has_clear_peak(window.peaks):
                     self._fresh = None
                 self._gather(new, peaks)
+        self._since_change_s = (
+            0.0 if self.changing and not was_searching else self._since_change_s + new.real_s
+        )
         if self.current:
             self.shift, self.unknown_s, self.unknown_counts = self.current.shift, 0.0, 0.0
         elif self._searching:
@@ -153,6 +166,19 @@ class GainFollower:
         self, state: ReferenceState, peaks: list[Peak] | None = None
     ) -> ReferenceSpectrum:
         return ReferenceSpectrum(state, self._zero_share * len(state.counts.counts), peaks)
+
+    def _is_unchanged(self, reference: ReferenceSpectrum) -> bool:
+        """Whether the peaks of the last block, if it has any, are where the reference has them."""
+        block, drift = reference.block, reference.state.drift
+        spectrum = self._spectrum(ReferenceState(block, block.total))
+        found = self._find(spectrum, reference, drift)
+        if found is None or found.lead < _LIKELY_LEAD:
+            return not has_clear_peak(spectrum.peaks)
+        old, new = found.pairs[0]
+        return (
+            not found.sources_changed
+            and abs(drift.apply(old.position) - new.position) < new.fwhm / 2
+        )
 
     def _carry_on(self, spectrum: ReferenceSpectrum, learning: bool, hungry: bool) -> None:
         if spectrum is self._reference:

@@ -227,17 +227,25 @@ class Line:
         spoilt = _BACK_FWHM if reference.lost_since else 1.0
         if reference.doubt(peak) * peak.position_err > spoilt * width:
             return False
-        if pulser or (not self._changing_samples and reference.is_as_strong(peak, part)):
+        off, height = abs(peak.position - shift.apply(reference.home)), peak.position - self._zero
+        if pulser or (off < _BLEND_FWHM * width and not reference.lost_since):
             return True
-        height = peak.position - self._zero
-        change = abs(math.log(max(height * self._percent_per_channel / 100, 1e-9)))
-        noise = math.hypot(peak.position_err, gain_err * height, _NONLINEAR_SHARE * change * height)
-        leeway = _BLEND_FWHM if self._changing_samples else _STRAY_FWHM
-        off = abs(peak.position - shift.apply(reference.home))
-        if reference.lost_since and FADED * peak.area < reference.area_per_s * part.live_s:
+        if reference.lost_since:
+            usual = min(reference.area_per_s, reference.surroundings.area_per_s) * part.live_s
             # The background has its own faint lines, so one that returns faint must be exact.
-            return off < _BLEND_FWHM * width and peak.significance >= _WIDTH_MEASURABLE
-        return off < leeway * width + (0 if reference.lost_since else min(3 * noise, width / 2))
+            faint = FADED * peak.area < usual
+            leeway = (
+                _BLEND_FWHM * (peak.significance >= _WIDTH_MEASURABLE) if faint else _STRAY_FWHM
+            )
+        else:
+            change = abs(math.log(max(height * self._percent_per_channel / 100, 1e-9)))
+            gain_err = math.hypot(gain_err, _NONLINEAR_SHARE * change)
+            noise = math.hypot(peak.position_err, reference.position.err, gain_err * height)
+            leeway = _BLEND_FWHM if self._changing_samples else _STRAY_FWHM
+            leeway += min(3 * noise / width, 0.5)
+        return off < leeway * width or (
+            not self._changing_samples and reference.is_as_strong(peak, part)
+        )
 
     def _best_fit(
         self, part: Sum, shift: GainShift, anchor: float, width: float, due: float, strong: bool
@@ -311,6 +319,7 @@ class Line:
         if not reference.shape_settled and learning:
             self._settle_shape(part, shift)
         weight = min(max((peak.significance / 20) ** 2, 0.15, 1 / reference.readings), 1.0)
+        weight = weight if reference.lost_since is None else 1.0
         per_count, per_s, rate, information = _strength(peak, part)
         reference.area_per_count += weight * (per_count - reference.area_per_count)
         reference.area_per_s += weight * (per_s - reference.area_per_s)

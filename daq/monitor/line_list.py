@@ -202,7 +202,7 @@ class LineList:
         found = []
         for name in self.awaited:
             state = self.states[name]
-            if state.peak is None or state.missed_spectra:
+            if state.peak is None or (state.missed_spectra and (state.settled or not state.stated)):
                 continue
             earlier, tried_total = self._gathered.get(name, (None, 0.0))
             part = spectrum.whole if fresh else new.added_to(earlier)

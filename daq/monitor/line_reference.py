@@ -84,9 +84,10 @@ class LineReference:
     def is_as_strong(self, peak: Peak, part: Sum) -> bool:
         """Whether the peak and the whole spectrum have the rates that they had."""
         usual, now = self.surroundings, Surroundings.of(peak, part)
-        noise = min(3 * peak.area_err / peak.area, 2 * _SAME_RATE)
+        noise = 3 * peak.area_err / peak.area
         return (
-            abs(math.log(now.area_per_s / usual.area_per_s)) < _SAME_RATE + noise
+            noise < 3 * _SAME_RATE
+            and abs(math.log(now.area_per_s / usual.area_per_s)) < _SAME_RATE + noise
             and abs(math.log(now.total_per_s / usual.total_per_s)) < _SAME_RATE
         )
 

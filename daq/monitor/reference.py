@@ -22,6 +22,8 @@ _WANDER_FWHM = 0.02
 """The change of gain that is expected from block to block, when weak blocks are averaged."""
 _SURPRISE = 3.0
 """A measurement that is so many standard deviations from the last is believed at once."""
+_BRIGHTER, _PULL_FWHM = 1.5, 0.25
+"""So many more counts together with such a move may come from a new source."""
 _GROWN = 256.0
 """With so many times its first counts, a reference shows the background beside a source."""
 _FAST_GROWTH, SLOW_GROWTH = 4.0, math.sqrt(2)
@@ -84,6 +86,17 @@ class ReferenceSpectrum:
         self.pulsers = [peak for peak in self.peaks if peak not in gammas]
         self._landmarks = Landmarks(counts.counts, gammas, self.zero_channel, self.pulsers)
 
+    @property
+    def is_faint(self) -> bool:
+        """Its landmarks may be partly noise, which no later block will have."""
+        return self._landmarks.significance < 2 * _DECIDE
+
+    def settles_within_s(self) -> float:
+        """How long it takes to count what would surely tell these landmarks from others."""
+        return (
+            self.state.counts.real_s * (_GIVE_UP / max(self._landmarks.significance, _DECIDE)) ** 2
+        )
+
     def forget_pending(self) -> None:
         self._pending, self.doubtful = None, False
 
@@ -91,8 +104,8 @@ class ReferenceSpectrum:
         """Whether the latest block looks like the reference; None while it has too few counts."""
         self._pending = block = new.added_to(self._pending)
         scale = block.total / self.state.counts.total
-        # With no landmarks at all, only the matcher can tell, and it needs as many counts.
-        significance = (self._landmarks.significance or _GIVE_UP) * math.sqrt(scale)
+        # With no landmarks at all, only the matcher can tell, and it needs nearly as many counts.
+        significance = (self._landmarks.significance or _DECIDE * SLOW_GROWTH) * math.sqrt(scale)
         if significance < _GLANCE:
             return None
         fit, err = self._fit(block, self.state.drift)
@@ -101,6 +114,12 @@ class ReferenceSpectrum:
         if significance < _DECIDE or not decided:
             self.doubtful = fit.share < _FAMILIAR / 2
             return None
+        # A source that looks a little like the reference can pull the fit. The matcher must judge.
+        moved = (
+            abs(fit.shift.gain - self.state.drift.gain) > _PULL_FWHM * self._landmarks.resolution
+        )
+        if moved and block.live_s and self.state.counts.live_s:
+            familiar &= scale * self.state.counts.live_s < _BRIGHTER * block.live_s
         self.block = block
         self.forget_pending()
         if familiar:
@@ -110,7 +129,12 @@ class ReferenceSpectrum:
     def resume(self, block: Sum, drift: GainShift) -> bool:
         """Carry on at another gain, if the block looks like the reference there."""
         fit, err = self._fit(block, drift)
-        if fit.share < _FAMILIAR - err or not fit.gain_err < 1:
+        leeway = _PULL_FWHM * self._landmarks.resolution * drift.gain
+        if (
+            fit.share < _FAMILIAR - err
+            or abs(fit.shift.gain - drift.gain) > leeway
+            or not fit.gain_err < 1
+        ):
             return False
         self.state.drift, self.state.drift_err = fit.shift, fit.gain_err
         self.block, self.offset_err = block, fit.offset_err
@@ -129,7 +153,12 @@ class ReferenceSpectrum:
         slow = hungry or self._landmarks.significance < _AMPLE
         if self._more.total < (SLOW_GROWTH if slow else _FAST_GROWTH) * state.counts.total:
             return False
+        before, peaks = state.counts, self.peaks
         self._build(self._more, None)
+        if not has_clear_peak(self.peaks):  # the search has failed on these counts, for once
+            self.peaks = []
+            self._build(before, peaks)
+            return False
         self._more = None
         return True
 

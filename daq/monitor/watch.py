@@ -186,7 +186,8 @@ class Watch:
 
     def _has_waited(self) -> bool:
         longer = self._config.changing_samples or self.gain.promising
-        return self.gain.unknown_s >= (_LONG_PATIENCE_S if longer else _PATIENCE_S)
+        patience_s = _LONG_PATIENCE_S if longer else _PATIENCE_S
+        return self.gain.unknown_s >= max(patience_s, self.gain.settles_within_s)
 
     def _settle(self) -> None:
         self._before_change = self._known_shift

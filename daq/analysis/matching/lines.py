@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from daq.analysis.calibration import adjust, calibrate
-from daq.analysis.matching.blends import UNNAMED, leading
+from daq.analysis.matching.blends import AMBIENT, UNNAMED, leading
 from daq.analysis.matching.evidence import CLEAR_PEAK, SAME_FWHM, Answer, Evidence
 from daq.analysis.matching.hints import place_by_hints
 from daq.analysis.matching.pattern import MIN_LEAD, MIN_ODDS, Seen, Trial
@@ -19,8 +19,9 @@ from daq.analysis.nuclides import LIBRARY
 from daq.analysis.peak import Match, Origin, Peak
 from daq.spectrum import NO_SHIFT, Calibration, GainShift, channel_of
 
-_COMPANION_FWHM, _UNNAMED_FWHM = 0.03, 0.15
-"""The errors of the other lines of named sources and of unnamed ones, which may be blends."""
+_CLEAN_FWHM, _FAINT_FWHM = 0.03, 0.15
+"""The errors of a source's strong lines, and of lines that may well be blends."""
+_OF_THE_ROOM = {line.source for line in AMBIENT}
 
 
 def match(peaks: Sequence[Peak], evidence: Evidence) -> Answer:
@@ -76,11 +77,13 @@ def match(peaks: Sequence[Peak], evidence: Evidence) -> Answer:
         return replace(answer, doubt=answer.doubt or dissent)
 
     named = [each for each in answer.matches if not each.source.startswith(UNNAMED)]
-    strong = [each for each in named if each.peak.significance > 2 * CLEAR_PEAK]
+    strong = [each for each in named if _is_strong(each)]
     answer = replace(answer, doubt=dissent or answer.doubt, overruled=dissent is not None)
     # The link to the earlier spectrum has used these peaks already, and all the others too.
     if remembered and len(strong) <= evidence.earlier_lines:
         return replace(answer, scale=evidence.earlier)
+    if as_earlier and named and not (strong or dissent or answer.peaks.keys() & evidence.energies):
+        return replace(answer, scale=evidence.earlier, origin="sources")
     if not named:
         return (
             replace(answer, overruled=False) if dissent else _on_the_devices_word(answer, evidence)
@@ -114,7 +117,14 @@ def shift_by_known_lines(
     known = recognise(Seen(peaks, zero_channel, channels), expected, channels)
     if not known:
         return None
-    scale = adjust(expected, [_loosened(each, expected, False) for each in known], channels)
+    scale = adjust(
+        expected,
+        [
+            _loosened(each, expected, _is_strong(each) and each.source not in _OF_THE_ROOM)
+            for each in known
+        ],
+        channels,
+    )
     if all(
         abs(scale.energy_kev(at) - expected.energy_kev(at))
         < SAME_FWHM * fwhm * scale.kev_per_channel(at)
@@ -232,7 +242,11 @@ def _dissent(best: Trial, device: Calibration | None) -> str | None:
     )
 
 
-def _loosened(each: Match, scale: Calibration, of_a_named_source: bool) -> Match:
+def _is_strong(each: Match) -> bool:
+    return each.peak.significance > 2 * CLEAR_PEAK
+
+
+def _loosened(each: Match, scale: Calibration, clean: bool) -> Match:
     fwhm_kev = each.peak.fwhm * scale.kev_per_channel(each.peak.position)
-    err = (_COMPANION_FWHM if of_a_named_source else _UNNAMED_FWHM) * fwhm_kev
+    err = (_CLEAN_FWHM if clean else _FAINT_FWHM) * fwhm_kev
     return replace(each, energy_kev_err=math.hypot(each.energy_kev_err, err))

@@ -164,6 +164,8 @@ class Trial:
         self.unexplained = self.absent = 0.0
         """The log odds, up to 0, of the peaks that are no lines and the sources that are unseen."""
         self.least_odds = MIN_ODDS
+        self._bare: Trial | None = None
+        """The trial before it looked for the lines of the background."""
 
     @classmethod
     def from_peak(
@@ -183,8 +185,8 @@ class Trial:
         trial = cls(seen, anchor, own.energy_kev, sigmas)
         trial.odds = -_resolution_cost(own.energy_kev, fwhm / position)
         trial._accept(anchor, own)
-        trial._look_for_all(others)
-        return trial
+        trial._look_for_all([each for each in others if each.source not in _AMBIENT_ODDS])
+        return trial._with_ambient(others)
 
     @classmethod
     def from_scale(
@@ -196,14 +198,21 @@ class Trial:
         trial = cls(seen, 0, energy_kev, sigmas)
         blends, absent = blends_of(lines, fwhm / math.sqrt(energy_kev), None), 0.0
         # One source at a time, lest a chance match make the rest of an absent one count as missing.
-        for source in dict.fromkeys(blend.source for blend in blends):
+        for source in dict.fromkeys(b.source for b in blends if b.source not in _AMBIENT_ODDS):
             fuller = trial._with([blend for blend in blends if blend.source == source])
-            if fuller.absent or fuller.odds < trial.odds - _ABSENT_COST:
+            if fuller.absent or fuller.odds < trial.odds + MIN_ODDS:
                 absent -= _ABSENT_COST
             else:
                 trial = fuller
         trial._look_for_all([])
         trial.absent = absent
+        return trial._with_ambient(blends)
+
+    def _with_ambient(self, blends: list[Blend]) -> "Trial":
+        if not (ambient := [blend for blend in blends if blend.source in _AMBIENT_ODDS]):
+            return self
+        trial = self._with(ambient)
+        trial.absent, trial._bare = self.absent, self
         return trial
 
     def _with(self, blends: list[Blend]) -> "Trial":
@@ -214,6 +223,15 @@ class Trial:
 
     def with_unnamed(self) -> "Trial":
         """The trial if the well-known sources that it finds are there too, though unnamed."""
+        trials = [self._with_sources()]
+        # What passed for K-40 may be a source's line, as that of Eu-152 beside it.
+        if self._bare and len(self._bare._matched) < len(self._matched) and not self.explains_all:
+            trials.append(
+                self._bare._with_sources()._with_ambient(blends_of(AMBIENT, self._root_kev))
+            )
+        return max(trials, key=lambda trial: trial.odds)
+
+    def _with_sources(self) -> "Trial":
         best = self
         found = {blend.source.removeprefix(UNNAMED) for blend in self._matched.values()}
         left = {
@@ -257,7 +275,9 @@ class Trial:
         self.absent = -_ABSENT_COST * len(absent)
 
     def and_also(self, lines: Sequence[GammaLine]) -> "Trial":
-        return self._with(blends_of(lines, self._root_kev, None))
+        blends = blends_of(lines, self._root_kev)
+        named = self._with([blend for blend in blends if blend.source not in _AMBIENT_ODDS])
+        return named._with_ambient(blends)
 
     @property
     def _root_kev(self) -> float:

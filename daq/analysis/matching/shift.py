@@ -176,11 +176,11 @@ def find_shift(
     nothing_shared = 0.0 if changing_samples else _NOTHING_SHARED
     shift, gain_err = _fitted(pairs, best, earlier, later, None if changing_samples else expected)
     changed = whole is not None and whole.shape_odds(best.shift) < 0
-    if len(pairs) == 1 and changed:
-        # One peak among other sources: its move may as well be one of the offset.
-        before, after = pairs[0]
-        move = abs(after.position - expected.apply(before.position))
-        if after.fwhm / 2 < move < 3 * _OFFSET_SHARE * channels:
+    before, after = pairs[0]
+    move = abs(after.position - expected.apply(before.position))
+    if len(pairs) == 1 and move > after.fwhm / 2:
+        # One faint peak may be chance. Among other sources, its move may be one of the offset.
+        if after.significance < CLEAR_PEAK or (changed and move < 3 * _OFFSET_SHARE * channels):
             rivals.append(best.odds + _OFFSET_CHANGED)
     return FoundShift(shift, gain_err, best.odds - max([nothing_shared, *rivals]), changed, pairs)
 
