@@ -37,7 +37,8 @@ class Epoch:
 
     def is_jump(self, before: GainShift, after: GainShift, fwhms: float = _JUMP_FWHM) -> bool:
         position, fwhm = self.peak
-        return abs(after.apply(position) - before.apply(position)) > fwhms * after.gain * fwhm
+        move = abs(after.apply(position) - before.apply(position))
+        return move > fwhms * after.gain * fwhm > 0
 
     def file(self, time: float, base: GainShift | None, scale: Calibration | None) -> None:
         """Describe the present counts for the store. Without a `base`, their gain is unknown.

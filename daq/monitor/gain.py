@@ -7,27 +7,27 @@ Until it does, the gain is unknown.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from daq.analysis import Peak
 from daq.analysis.matching.shift import SURE_LEAD, FoundShift, Measured, find_shift
 from daq.analysis.peak import moved
 from daq.monitor.reference import SLOW_GROWTH, ReferenceSpectrum, ReferenceState, has_clear_peak
+from daq.monitor.remembered import NO_FLUCTUATION, Remembered, as_in, scaled, with_peaks_of
 from daq.monitor.sums import Sum
 from daq.spectrum import NO_SHIFT, GainShift
 
-_MOST_REMEMBERED, _MOST_OF_ONE_SPECTRUM = 200, 40
 _LIKELY_LEAD = 1.0
-_WORTH_REMEMBERING = 10.0
-"""The significance of a peak that is no fluctuation."""
 
 
-@dataclass(slots=True)
-class Remembered:
-    """A peak of earlier sources, in the first channels and with its area for a live second."""
+@dataclass(frozen=True, slots=True)
+class _Origin:
+    """How the reference was linked, so that more counts can do it again."""
 
-    peak: Peak
-    sightings: int = 1
+    earlier: ReferenceSpectrum
+    expected: GainShift
+    ended: bool
+    narrowly: bool
 
 
 @dataclass(slots=True)
@@ -40,7 +40,7 @@ class GainState:
 
 class GainFollower:
     def __init__(self, state: GainState, changing_samples: bool) -> None:
-        self.state, self._changing = state, changing_samples
+        self.state, self._changing_samples = state, changing_samples
         self.current: ReferenceSpectrum | None = None
         """The spectrum that the latest counts are known to look like, and that tells the gain."""
         self.candidate: ReferenceSpectrum | None = None
@@ -54,12 +54,10 @@ class GainFollower:
         """The matcher has a likely link for the candidate, and needs more counts to be sure."""
         self.generation = 0
         """Changes with the peaks of `current`."""
-        self.changing = False
+        self.just_changed = False
         """The last block was the first to look different, so it may hold both sides of a change."""
         self._reference: ReferenceSpectrum | None = None
-        self._linked_to: tuple[ReferenceSpectrum, GainShift] | None = None
-        """What the reference was linked to, and with which expectation, while it may yet grow."""
-        self._on_trial = False
+        self._origin: _Origin | None = None
         self.sources_changed = False
         """The current spectrum was linked across a change of sources."""
         self._searching = state.reference is None or state.ended
@@ -79,7 +77,7 @@ class GainFollower:
             return self.current is None or self.current.doubtful
         if self.current and self.current is self.candidate:
             return self.current.doubtful
-        return not self.changing and self._since_change_s < self.settles_within_s
+        return not self.just_changed and self._since_change_s < self.settles_within_s
 
     @property
     def settles_within_s(self) -> float:
@@ -88,7 +86,7 @@ class GainFollower:
     def add(self, new: Sum, window: Measured, learning: bool, hungry: bool) -> bool:
         """Returns whether the spectrum has just changed. The window has counts if it is `new`."""
         peaks = None if window.counts is None else list(window.peaks)
-        self._zero_share, self.changing = window.zero_channel / len(new.counts), False
+        self._zero_share, self.just_changed = window.zero_channel / len(new.counts), False
         if self._reference is None and self.state.reference is not None:
             self._reference = self._spectrum(self.state.reference)
         was_searching = self._searching
@@ -110,14 +108,14 @@ class GainFollower:
                     self._fresh = None
                 self._gather(new, peaks)
         self._since_change_s = (
-            0.0 if self.changing and not was_searching else self._since_change_s + new.real_s
+            0.0 if self.just_changed and not was_searching else self._since_change_s + new.real_s
         )
         if self.current:
             self.shift, self.unknown_s, self.unknown_counts = self.current.shift, 0.0, 0.0
         elif self._searching:
             self.unknown_s += new.real_s
             self.unknown_counts += new.total
-        return self.changing
+        return self.just_changed
 
     def interrupt(self) -> None:
         """There has been a break in the counts, in which anything may have happened."""
@@ -139,13 +137,10 @@ class GainFollower:
         assert candidate is not None
         if link is None:
             self._reference, self.state.remembered = None, []
-        candidate.state.link, self._linked_to = link or NO_SHIFT, None
-        if link and self._reference:
-            self._linked_to = (
-                self._reference,
-                self.shift.after(self._reference.state.link.inverse()),
-            )
-        self._on_trial = False
+        candidate.state.link, self._origin = link or NO_SHIFT, None
+        if reference := self._reference:
+            expected = self.shift.after(reference.state.link.inverse())
+            self._origin = _Origin(reference, expected, self.state.ended, narrowly=False)
         self._promote(candidate)
         self.shift, self.unknown_s, self.unknown_counts = candidate.shift, 0.0, 0.0
 
@@ -155,8 +150,8 @@ class GainFollower:
             return
         exposure = current.state.counts.live_s / (live_s or 1.0)
         for peak in peaks:
-            peak = _scaled(moved(peak, current.state.drift.inverse()), exposure)
-            if peak.significance >= _WORTH_REMEMBERING and not any(
+            peak = scaled(moved(peak, current.state.drift.inverse()), exposure)
+            if peak.significance >= NO_FLUCTUATION and not any(
                 abs(peak.position - other.position) < other.fwhm for other in current.peaks
             ):
                 current.peaks.append(peak)
@@ -182,11 +177,12 @@ class GainFollower:
 
     def _carry_on(self, spectrum: ReferenceSpectrum, learning: bool, hungry: bool) -> None:
         if spectrum is self._reference:
+            self._origin = None if self._searching else self._origin
             self._settle_on(spectrum)
             if learning and spectrum.grow(hungry):
                 self.generation += 1
-                if self._linked_to:
-                    self._link_again(spectrum, *self._linked_to)
+                if self._origin:
+                    self._link_again(spectrum, self._origin)
         elif spectrum is self.current:
             self._promote(spectrum)
         elif spectrum.grow(hungry=True):
@@ -196,7 +192,7 @@ class GainFollower:
         """The block tells the gain if it can, but is never kept: the change may lie within it."""
         self._leave_current()
         self.candidate = self._fresh = None
-        self.changing = self._searching = True
+        self.just_changed = self._searching = True
         if not self.state.ended:
             self._judge(self._spectrum(ReferenceState(block, block.total), peaks))
 
@@ -225,13 +221,13 @@ class GainFollower:
         if found is None or found.lead < SURE_LEAD:
             return None
         _link(spectrum, reference, found)
-        self._linked_to, self._on_trial = (reference, expected), found.lead < 2 * SURE_LEAD
+        self._origin = _Origin(reference, expected, self.state.ended, found.lead < 2 * SURE_LEAD)
         self.sources_changed = found.sources_changed
         if self.state.ended:
             return self._promote(spectrum)
         drift = spectrum.shift.after(reference.state.link.inverse())
         if reference.resume(spectrum.block, drift):
-            self._linked_to, self.sources_changed = None, False
+            self._origin, self.sources_changed = None, False
             return self._settle_on(reference)
         self.current = spectrum
         self.generation += 1
@@ -240,33 +236,32 @@ class GainFollower:
     def _find(
         self, spectrum: ReferenceSpectrum, earlier: ReferenceSpectrum, expected: GainShift
     ) -> FoundShift | None:
-        link, live_s = earlier.state.link, earlier.state.counts.live_s or 1.0
-        remembered = [_scaled(moved(each.peak, link), live_s) for each in self.state.remembered]
-        return find_shift(earlier.measured, spectrum.measured, expected, remembered, self._changing)
+        remembered = as_in(earlier, self.state.remembered)
+        return find_shift(
+            earlier.measured, spectrum.measured, expected, remembered, self._changing_samples
+        )
 
-    def _link_again(
-        self, spectrum: ReferenceSpectrum, earlier: ReferenceSpectrum, expected: GainShift
-    ) -> None:
+    def _link_again(self, spectrum: ReferenceSpectrum, origin: _Origin) -> None:
         """More counts give a better link, or show that a narrow lead was chance."""
-        found = self._find(spectrum, earlier, expected)
-        if found is None:
+        earlier, expected = origin.earlier, origin.expected
+        if (found := self._find(spectrum, earlier, expected)) is None:
             return
         old, new = found.pairs[0]
         due = spectrum.state.link.apply(earlier.state.link.undo(old.position))
         agrees = abs(due - new.position) < new.fwhm
         if found.lead >= (SURE_LEAD if agrees else 2 * SURE_LEAD):
             _link(spectrum, earlier, found)
-        elif self._on_trial and not agrees:
+        elif origin.narrowly and not agrees:
             self._reference, self.state.reference = earlier, earlier.state
             self.shift = expected.after(earlier.state.link)
-            self.current, self.candidate, self._linked_to = None, spectrum, None
-            self._searching = True
+            self.current, self.candidate, self._origin = None, spectrum, None
+            self._searching, self.state.ended = True, origin.ended
 
     def correct(self, correction: GainShift) -> None:
         """Known lines show the link of the current spectrum to be off by so much."""
         assert self.current is not None
         self.current.state.link = correction.after(self.current.state.link)
-        self.shift, self._linked_to = self.current.shift, None
+        self.shift, self._origin = self.current.shift, None
 
     def _promote(self, spectrum: ReferenceSpectrum) -> None:
         if self._reference:
@@ -281,38 +276,14 @@ class GainFollower:
 
     def _leave_current(self) -> None:
         # A sample may be counted only once, and still share its lines with a later one.
-        if self._changing and self.current and self.current is not self._reference:
+        if self._changing_samples and self.current and self.current is not self._reference:
             self._remember(self.current)
         self.current = None
 
     def _remember(self, spectrum: ReferenceSpectrum) -> None:
-        state, remembered = spectrum.state, self.state.remembered
-        peaks = [p for p in spectrum.peaks if p.reliable and p.significance >= _WORTH_REMEMBERING]
-        peaks = sorted(peaks, key=lambda peak: -peak.significance)[:_MOST_OF_ONE_SPECTRUM]
-        for peak in peaks:
-            if peak in spectrum.pulsers:
-                continue
-            peak = _scaled(moved(peak, state.link.inverse()), 1 / (state.counts.live_s or 1.0))
-            err = math.hypot(peak.position_err, state.link_err * peak.position)
-            for known in remembered:
-                if (miss := abs(known.peak.position - peak.position)) < peak.fwhm / 2:
-                    # Its place stays that of the first sighting, so that no drift creeps in. One
-                    # that comes back elsewhere is a blend, and counts for less from then on.
-                    scatter = math.sqrt(max(miss**2 - (2 * err) ** 2, 0.0)) / 2
-                    err = max(known.peak.position_err, scatter)
-                    known.peak = replace(peak, position=known.peak.position, position_err=err)
-                    known.sightings += 1
-                    break
-            else:
-                remembered.insert(0, Remembered(replace(peak, position_err=err)))
-        remembered.sort(key=lambda each: -each.sightings)
-        del remembered[_MOST_REMEMBERED:]
+        self.state.remembered = with_peaks_of(spectrum, self.state.remembered)
 
 
 def _link(spectrum: ReferenceSpectrum, earlier: ReferenceSpectrum, found: FoundShift) -> None:
     spectrum.state.link = found.shift.after(earlier.state.link)
     spectrum.state.link_err = found.gain_err
-
-
-def _scaled(peak: Peak, factor: float) -> Peak:
-    return replace(peak, area=factor * peak.area, area_err=factor * peak.area_err)

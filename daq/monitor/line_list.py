@@ -262,6 +262,8 @@ class LineList:
         for name, state in list(self.states.items()):
             if state.stated is None:
                 self.drop(name)
+            else:
+                self._unfollow(name)
             state.hint = state.peak = state.pulser_channel = None
             state.settled = False
 

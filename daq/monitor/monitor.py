@@ -83,8 +83,9 @@ class Monitor:
             watch.epoch.file(part.end, NO_SHIFT, None if watch.scale.named else part.calibration)
         elif watch.epoch.record is None:
             watch.file(part.end)
-        assert watch.epoch.record is not None
-        return watch.epoch.record, watch.gain.shift.after(watch.epoch.record.shift.inverse())
+        record = watch.epoch.record
+        assert record is not None
+        return record, watch.gain.shift.after(record.shift.inverse()) if record.linked else NO_SHIFT
 
     def take_renamed(self) -> dict[str, str]:
         """The new name of each line that has got one since the last call."""

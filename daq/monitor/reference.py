@@ -58,6 +58,7 @@ class ReferenceSpectrum:
         """The landmarks seem to be gone, but there are too few counts to say."""
         self.offset_err = math.inf
         self._pending: Sum | None = None
+        self._last: Sum | None = None
         self._more: Sum | None = None
         self.peaks: list[Peak] = []
         self._build(state.counts, state.peaks or peaks)
@@ -124,6 +125,8 @@ class ReferenceSpectrum:
         self.forget_pending()
         if familiar:
             self._average(fit)
+        elif not self.is_faint:
+            self._last = None
         return familiar
 
     def resume(self, block: Sum, drift: GainShift) -> bool:
@@ -142,14 +145,18 @@ class ReferenceSpectrum:
         return True
 
     def grow(self, hungry: bool) -> bool:
-        """Add the last block, and tell whether the peaks were searched anew.
+        """Add the block before the last, and tell whether the peaks were searched anew.
 
         A `hungry` reference lacks a line, and grows without end.
         """
         state = self.state
         if not hungry and state.counts.total >= _GROWN * state.first_total:
             return False
-        self._more = self.block.without(state.drift).added_to(self._more or state.counts)
+        # A change may have begun within a block, which only the next one shows.
+        last, self._last = self._last, self.block.without(state.drift)
+        if last is None:
+            return False
+        self._more = last.added_to(self._more or state.counts)
         slow = hungry or self._landmarks.significance < _AMPLE
         if self._more.total < (SLOW_GROWTH if slow else _FAST_GROWTH) * state.counts.total:
             return False

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, Literal
 
-from pydantic import TypeAdapter
+from pydantic import ConfigDict, TypeAdapter
 from pydantic_core import from_json, to_json
 
 from daq.alarms import Alarm
@@ -22,6 +22,8 @@ from daq.spectrum import Calibration, GainShift
 
 @dataclass(slots=True)
 class State:
+    __pydantic_config__ = ConfigDict(ser_json_inf_nan="constants")
+
     version: Literal[2] = 2
     epoch: Epoch = field(default_factory=Epoch)
     gain: GainState = field(default_factory=GainState)

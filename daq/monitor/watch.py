@@ -4,7 +4,7 @@ import logging
 import math
 
 from daq.analysis import Peak
-from daq.analysis.matching.evidence import SAME_FWHM, UNMISTAKABLE, Answer, Evidence
+from daq.analysis.matching.evidence import SAME_FWHM, UNMISTAKABLE, Evidence
 from daq.analysis.matching.lines import match, shift_by_known_lines
 from daq.analysis.matching.shift import Measured
 from daq.analysis.nuclides import source_name
@@ -57,7 +57,7 @@ class Watch:
         self._matched: tuple[int, ReferenceSpectrum, GainShift] | None = None
         self._base_spectrum: ReferenceSpectrum | None = None
         self._tried: Sum | None = None
-        self._before_change = self._known_shift = self.gain.shift
+        self._before_change = self.gain.shift
         self._quiet_s = 0.0
 
     @property
@@ -111,14 +111,13 @@ class Watch:
     def end_epoch(self, channels: int | None = None) -> None:
         """Measure all references anew. Which peak is which line, and the scale, carry over."""
         ratio = channels / self.epoch.channels if channels else 1.0
-        self._settle()
+        self._settle(GainShift(ratio).after(self.gain.shift))
         for name, state in list(self.lines.states.items()):
             self.lines.rebase(name)
             state.channel_ratio *= ratio
         self.epoch.channels, self.epoch.record = channels or self.epoch.channels, None
         self.lines.zero_channel = self.zero_channel
         self.gain.end(ratio)
-        self._before_change = self.gain.shift
         self.look_again()
 
     def look_again(self) -> None:
@@ -131,39 +130,13 @@ class Watch:
     ) -> list[tuple[Line, Peak]]:
         """The readings that these counts complete. A scan teaches the monitor nothing."""
         gain, lines = self.gain, self.lines
-        before, new_epoch = gain.shift, gain.state.ended or gain.state.reference is None
-        self._known_shift = before
-        same = math.isclose(window.real_s, new.real_s) and window.counts.sum() == new.total
-        if not (scanning and new_epoch):
-            seen = Measured(peaks, window.live_s, self.zero_channel, new.counts if same else None)
-            learning = not (scanning or held)
-            if gain.add(new, seen, learning, lines.hungry):
-                self._settle()
-        if gain.candidate and not gain.current:
-            self._without_a_link(gain.candidate)
+        self._follow_the_gain(new, window, peaks, scanning, held)
         current = gain.current
-        if current and current.state.link != NO_SHIFT and not scanning:
-            self._check_by_known_lines(current)
-        self._quiet_s = 0.0 if gain.changing or not current else self._quiet_s + new.real_s
-        if current and new_epoch:
-            self._base_spectrum = current
-        if current and current is self._base_spectrum:
-            self.epoch.base = current.state.link
-        jumped = current is not None and self.epoch.is_jump(before, gain.shift)
-        if current and jumped and self.epoch.peak[1]:
-            self._window.jump(current.block.real_s - new.real_s)
-            self.epoch.record = None if not new_epoch else self.epoch.record
-            self.revision += 1
-        if jumped or gain.changing:
-            lines.forget_gathered()
-        mean = self._window.add(gain.shift, new.total, new.real_s, window.real_s)
-        self.window_shift = mean if current else None
-
         found: list[Line] = []
         if current and not scanning:
             self.looked_s += new.real_s
             self.looked_counts += new.total
-            if lines.hungry and mean and self._quiet_s >= window.real_s:
+            if lines.hungry and self.window_shift and self._quiet_s >= window.real_s:
                 gain.add_peaks(peaks, window.live_s)
             found = self._find_lines(new, current, time)
         read = [(line, line.reference.last) for line in found]
@@ -184,13 +157,44 @@ class Watch:
         elif self.epoch.record is None:
             self.epoch.file(time, self.base, self.scale.calibration)
 
+    def _follow_the_gain(
+        self, new: Sum, window: Slice, peaks: list[Peak], scanning: bool, held: bool
+    ) -> None:
+        gain, epoch = self.gain, self.epoch
+        before, new_epoch = gain.shift, gain.state.ended or gain.state.reference is None
+        if not (scanning and new_epoch):
+            same = math.isclose(window.real_s, new.real_s) and window.counts.sum() == new.total
+            seen = Measured(peaks, window.live_s, self.zero_channel, new.counts if same else None)
+            if gain.add(new, seen, not (scanning or held), self.lines.hungry):
+                self._settle(before)
+        if gain.candidate and not gain.current:
+            self._without_a_link(gain.candidate)
+        if current := gain.current:
+            if current.state.link != NO_SHIFT and not scanning:
+                self._check_by_known_lines(current)
+            self._base_spectrum = current if new_epoch else self._base_spectrum
+            if current is self._base_spectrum:
+                epoch.base = current.state.link
+            jumped = epoch.is_jump(before, gain.shift)
+            if jumped:
+                self._window.jump(current.block.real_s - new.real_s)
+                self.lines.forget_gathered()
+            # Counts from before a jump, or of an unknown gain, are stored apart from these.
+            if not new_epoch and (jumped or (epoch.record and not epoch.record.linked)):
+                epoch.record = None
+                self.revision += 1
+        self._quiet_s = 0.0 if gain.just_changed or not current else self._quiet_s + new.real_s
+        mean = self._window.add(gain.shift, new.total, new.real_s, window.real_s)
+        self.window_shift = mean if current else None
+
     def _has_waited(self) -> bool:
         longer = self._config.changing_samples or self.gain.promising
         patience_s = _LONG_PATIENCE_S if longer else _PATIENCE_S
         return self.gain.unknown_s >= max(patience_s, self.gain.settles_within_s)
 
-    def _settle(self) -> None:
-        self._before_change = self._known_shift
+    def _settle(self, before: GainShift) -> None:
+        self._before_change = before
+        self.lines.forget_gathered()
         self.lines.settle()
         self.scale.settle()
 
@@ -243,11 +247,11 @@ class Watch:
             self._matched = self.gain.generation, spectrum, link
             self._match(spectrum)
             # A block that holds a change gives no reference, unless it is a sample's only one.
-            usable = not self.gain.changing or self._config.changing_samples
+            usable = not self.gain.just_changed or self._config.changing_samples
             if not self._config.lines and usable:
                 found = lines.adopt(spectrum, self.epoch.base, time)
             self.revision += 1
-        if lines.hungry and not self.gain.changing:
+        if lines.hungry and not self.gain.just_changed:
             more = lines.take_references(new, spectrum, self.epoch.base, time, fresh)
             self.revision += bool(more)
             found += more
@@ -269,7 +273,7 @@ class Watch:
             channels=len(counts.counts),
             total_counts=counts.total,
         )
-        answer: Answer = match(spectrum.peaks, evidence)
+        answer = match(spectrum.peaks, evidence)
         scale.take(answer, link)
         self.lines.take(answer, spectrum)
         self.absent = {
@@ -294,7 +298,7 @@ class Watch:
         if gain.doubtful or (gain.promising and not gain.current and not self.is_blind):
             return None
         fitted = line.measure(gain.shift, gain.gain_err, bool(state.pulser_channel), peaks)
-        if line.missed and not (gain.changing or may_leave) and reference.lost_since is None:
+        if line.missed and not (gain.just_changed or may_leave) and reference.lost_since is None:
             reference.lost_since = time
         if fitted is None or gain.current is None:
             return None

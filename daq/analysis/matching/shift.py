@@ -178,10 +178,10 @@ def find_shift(
     changed = whole is not None and whole.shape_odds(best.shift) < 0
     before, after = pairs[0]
     move = abs(after.position - expected.apply(before.position))
-    if len(pairs) == 1 and move > after.fwhm / 2:
-        # One faint peak may be chance. Among other sources, its move may be one of the offset.
-        if after.significance < CLEAR_PEAK or (changed and move < 3 * _OFFSET_SHARE * channels):
-            rivals.append(best.odds + _OFFSET_CHANGED)
+    # One faint peak may be chance. Among other sources, its move may be one of the offset.
+    unsure = after.significance < CLEAR_PEAK or (changed and move < 3 * _OFFSET_SHARE * channels)
+    if len(pairs) == 1 and move > after.fwhm / 2 and unsure:
+        rivals.append(best.odds + _OFFSET_CHANGED)
     return FoundShift(shift, gain_err, best.odds - max([nothing_shared, *rivals]), changed, pairs)
 
 
@@ -304,7 +304,8 @@ class _WholeSpectra:
         )
         # Remembered peaks that are back have come too.
         come = max(come, max(rows) >= len(old))
-        at_once = _AT_ONCE * (gone + come) * (not unmoved)
+        other_rate = abs(math.log(ratio / self._exposure)) > _ANY_RATE
+        at_once = _AT_ONCE * (gone + come + 2 * other_rate) * (pairing.offset_free or not unmoved)
         return _SOURCE_CHANGED * (gone + come) + at_once + faint + self.shape_odds(pairing.shift)
 
     def _absence(
