@@ -30,14 +30,14 @@ def worth_adopting(spectrum: ReferenceSpectrum, changing_samples: bool) -> list[
     """The strong and clean peaks, best first; failing any, the strongest that is a line at all."""
     peaks, part, zero = spectrum.peaks, spectrum.whole, spectrum.zero_channel
     channels = len(part.counts)
-    lines = [
+    inside = [
         peak
         for peak in sorted(peaks, key=lambda peak: -peak.significance)
         if peak.significance >= CLEAR_PEAK
         and 2.5 * peak.fwhm < peak.position - max(zero, 0.0)
         and peak.position < min(channels - 1.5 * peak.fwhm, 0.98 * channels)  # pulses clip there
-        and stands_out(peak, part)
     ]
+    lines = [peak for peak in inside if stands_out(peak, part)]
     if changing_samples:
         # The strongest are soft lines, which tell little of the gain and are often blends.
         apart = [
@@ -62,7 +62,9 @@ def worth_adopting(spectrum: ReferenceSpectrum, changing_samples: bool) -> list[
             or _has_a_lines_width(peak, lines[0], zero)
         )
     ]
-    return clean or [peak for peak in lines if peak.significance >= 3 * CLEAR_PEAK][:1]
+    # A line on a steep slope or among close neighbours does not stand out, but is better than none.
+    others = [*lines, *(peak for peak in inside if peak.reliable)]
+    return clean or [peak for peak in others if peak.significance >= 3 * CLEAR_PEAK][:1]
 
 
 def stands_out(peak: Peak, part: Sum) -> bool:
