@@ -37,7 +37,6 @@ _PEDESTAL = 0.1
 
 _SOURCE_SHARE = 0.06
 """A source's photopeaks hold at least this share of the counts, and the background's less."""
-_NATURAL = {*NATURAL, *(line.source for line in AMBIENT)}
 _SAME_KEV = 0.6
 _OTHER_ANCHORS = 2
 _FINALISTS, _WITHIN_REACH = 10, 12.0
@@ -93,12 +92,14 @@ class Scales:
             )
         for (index, first), share in product(dict.fromkeys(starts), _OFFSET_SHARES):
             trial = Trial.from_peak(seen, self._lines, index, first, share * self._end)
-            # Faint peaks are more likely the background's than a source's.
-            named = [each for each in trial.matches() if each.source not in _NATURAL]
-            faint = (
-                0 < sum(each.peak.area for each in named) < _SOURCE_SHARE * evidence.total_counts
-            )
-            self._priors[trial] = UNNAMED_SOURCE * faint
+            self._priors[trial] = UNNAMED_SOURCE * self._is_faint(trial)
+
+    def _is_faint(self, trial: Trial) -> bool:
+        """Faint peaks are more likely the background's than a source's, unless that is named."""
+        named = sum(m.peak.area for m in trial.matches() if not m.source.startswith(UNNAMED))
+        ambient = sum(m.peak.area for m in trial.matches()) - named
+        least = max(_SOURCE_SHARE * self._evidence.total_counts, ambient)
+        return AMBIENT[0] in self._lines and 0 < named < least
 
     def _try_other_sources(self) -> None:
         if not (ranked := self._ranked()):
