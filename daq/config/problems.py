@@ -16,6 +16,8 @@ def describe(error: ValidationError) -> list[str]:
 
 def _lines(error: ValidationError) -> Iterator[str]:
     for problem in error.errors(include_url=False):
+        if problem["type"] == "default_factory_not_called":  # it only echoes another key's fault
+            continue
         key = ".".join(str(part)[:70] for part in problem["loc"] if part != "[key]")
         yield f"{key}: {_complaint(problem)}" if key else _complaint(problem)
 

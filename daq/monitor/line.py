@@ -170,10 +170,10 @@ class Line:
         self._for_width: Sum | None = None
         self._next_total = 0.0
 
-    def gather(self, stretch: Sum) -> None:
-        self._gathered = stretch.added_to(self._gathered)
+    def gather(self, new: Sum) -> None:
+        self._gathered = new.added_to(self._gathered)
         if self.reference.lost_since is not None:
-            self.reference.lost_s += stretch.real_s
+            self.reference.lost_s += new.real_s
 
     def measure(
         self, shift: GainShift, gain_err: float, pulser: bool, peaks: list[Peak]

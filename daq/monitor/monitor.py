@@ -200,7 +200,10 @@ class Monitor:
         elif not watch.is_blind:
             return
         elif scale.calibration or table.severity("calibration") or self.condition != "blind":
-            since, changed = time - watch.gain.unknown_s, watch.gain.candidate is not None
+            since, changed = (
+                time - watch.gain.unknown_s,
+                watch.gain.candidate or watch.gain.just_changed,
+            )
             severity, text = (
                 ALARM,
                 alarm_text.unknown_gain(since) if changed else alarm_text.NO_PEAK,

@@ -31,14 +31,14 @@ def as_in(spectrum: ReferenceSpectrum, remembered: list[Remembered]) -> list[Pea
 
 
 def with_peaks_of(spectrum: ReferenceSpectrum, remembered: list[Remembered]) -> list[Remembered]:
-    """Those that were seen most often come first."""
+    """Those that were seen most often come first, then the latest and strongest."""
     state, remembered = spectrum.state, list(remembered)
     peaks = [
         peak
         for peak in spectrum.peaks
         if peak.reliable and peak.significance >= NO_FLUCTUATION and peak not in spectrum.pulsers
     ]
-    for peak in sorted(peaks, key=lambda peak: -peak.significance)[:_MOST_OF_ONE_SPECTRUM]:
+    for peak in sorted(peaks, key=lambda peak: peak.significance)[-_MOST_OF_ONE_SPECTRUM:]:
         peak = scaled(moved(peak, state.link.inverse()), 1 / (state.counts.live_s or 1.0))
         err = math.hypot(peak.position_err, state.link_err * peak.position)
         for known in remembered:

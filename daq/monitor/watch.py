@@ -58,7 +58,7 @@ class Watch:
         self._base_spectrum: ReferenceSpectrum | None = None
         self._tried: Sum | None = None
         self._before_change = self.gain.shift
-        self._quiet_s = 0.0
+        self._quiet_s = self._interval_s = 0.0
 
     @property
     def zero_channel(self) -> float:
@@ -70,7 +70,8 @@ class Watch:
         gain = self.gain
         if gain.candidate and not gain.state.ended and self._has_waited():
             return True
-        return is_overdue(gain.unknown_s, gain.unknown_counts)
+        first_block = gain.just_changed and gain.unknown_s <= self._interval_s
+        return is_overdue(gain.unknown_s, gain.unknown_counts) and not first_block
 
     @property
     def base(self) -> GainShift:
@@ -160,7 +161,7 @@ class Watch:
     def _follow_the_gain(
         self, new: Sum, window: Slice, peaks: list[Peak], scanning: bool, held: bool
     ) -> None:
-        gain, epoch = self.gain, self.epoch
+        gain, epoch, self._interval_s = self.gain, self.epoch, new.real_s
         before, new_epoch = gain.shift, gain.state.ended or gain.state.reference is None
         if not (scanning and new_epoch):
             same = math.isclose(window.real_s, new.real_s) and window.counts.sum() == new.total
@@ -170,7 +171,8 @@ class Watch:
         if gain.candidate and not gain.current:
             self._without_a_link(gain.candidate)
         if current := gain.current:
-            if current.state.link != NO_SHIFT and not scanning:
+            # Samples may hold any nuclide, and pass for a well-known one.
+            if current.state.link != NO_SHIFT and not (scanning or self._config.changing_samples):
                 self._check_by_known_lines(current)
             self._base_spectrum = current if new_epoch else self._base_spectrum
             if current is self._base_spectrum:

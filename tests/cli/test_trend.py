@@ -68,6 +68,18 @@ def test_lines_and_limits_can_come_from_a_configuration(trend, tmp_path):
     assert on("mca/nai-monitor/detector/nai/alarm/gain-drift/cs137", out)[0]["severity"] == 2
 
 
+def test_adopted_lines_may_leave_with_their_samples(trend, tmp_path):
+    files = []
+    for number, sample in enumerate(["Co-60", "Cs-137", "Eu-152", "Co-60"]):
+        spectrum = Rig(number, preset="hpge", sources={sample: 50}).acquire(3600).as_spectrum()
+        daq.write_spectrum(spectrum, path := tmp_path / f"sample{number}.spe")
+        files.append(path)
+    assert "line-lost" in trend(*files)[1]
+    out = trend(*files, "--changing-samples", "--json")[1]
+    assert [each["condition"] for each in on("/peaks", out)] == ["watching"] * 4
+    assert "/alarm/" not in out
+
+
 def test_a_bad_file_is_named_and_the_others_are_used(trend, tmp_path):
     first, second = saved(tmp_path, [1, 1])
     (other,) = saved(tmp_path, [1], ".txt", channels=512)

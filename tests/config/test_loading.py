@@ -20,6 +20,12 @@ def saved(tmp_path):
     return save
 
 
+def test_a_bad_name_is_the_only_complaint(saved):
+    with pytest.raises(InputError) as caught:
+        load(saved(f'[station]\nname = "labó"\n{SIM}'))
+    assert "station.name" in str(caught.value) and "data_dir" not in str(caught.value)
+
+
 def test_a_driver_is_all_that_is_required(saved):
     config = load(saved(SIM))
     assert config.mqtt.embedded

@@ -9,6 +9,7 @@ must have come or gone.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -127,21 +128,26 @@ def find_shift(
     """
     own, new = _strongest(earlier), _strongest(later)
     remembered = [peak for peak in remembered if peak.position > earlier.zero_channel]
-    first, more = (remembered, own) if changing_samples else (own, remembered)
-    old = first + [p for p in more if all(abs(p.position - q.position) > q.fwhm / 2 for q in first)]
+    first, second = (remembered, own) if changing_samples else (own, remembered)
+    old = first + [
+        p for p in second if all(abs(p.position - q.position) > q.fwhm / 2 for q in first)
+    ]
     if not old or not new:
         return None
     old_table, new_table = _table(old, earlier), _table(new, later)
     places = expected.gain * (old_table[:, _PLACE] + earlier.zero_channel) + expected.shift
-    tried = sorted(
-        {*range(min(len(first), _TRIED_PEAKS)), *range(len(first), len(old))[:_TRIED_PEAKS]}
-        | {int(np.abs(places - peak.position).argmin()) for peak in new[:_TRIED_PEAKS]}
-    )
+    tried = [*range(len(first))[:_TRIED_PEAKS], *range(len(first), len(old))[:_TRIED_PEAKS]]
+    starts = {*product(tried, range(len(new))[:_TRIED_PEAKS], (_GAIN, _OFFSET, _BOTH))}
+    # What two spectra share may be weak in both, if the gain has hardly moved.
+    for index, peak in enumerate(new):
+        nearest = int(np.abs(places - peak.position).argmin())
+        if abs(places[nearest] - peak.position) < peak.fwhm + 3 * _STEADY_SHARE * peak.position:
+            starts.add((nearest, index, _GAIN))
     channels = 2 * new_table[:, _PLACE].max() if later.counts is None else len(later.counts)
     rows = _pairings(
         old_table,
         new_table,
-        np.array(tried, np.float64),
+        np.array(sorted(starts), np.float64),
         expected.gain,
         expected.apply(earlier.zero_channel) - later.zero_channel,
         _OFFSET_SHARE * channels,
@@ -162,11 +168,12 @@ def find_shift(
     whole = None
     if earlier.counts is not None and later.counts is not None and not changing_samples:
         whole = _WholeSpectra(earlier, later, own, new)
-        unmoved = _Pairing(0.0, expected, False, np.full(len(new), -1.0))
-        finalists = [
-            replace(each, odds=each.odds + whole.odds(each, _agree(each, unmoved, new)))
-            for each in finalists
-        ]
+    unmoved = _Pairing(0.0, expected, False, np.full(len(new), -1.0))
+    for index, each in enumerate(finalists):
+        jumped = each.offset_free or abs(each.shift.gain / expected.gain - 1) > 3 * _STEADY_SHARE
+        more = whole.odds(each, _agree(each, unmoved, new)) if whole else 0.0
+        more += 3 * _AT_ONCE * (changing_samples and jumped)
+        finalists[index] = replace(each, odds=each.odds + more)
 
     best = max(finalists, key=lambda each: each.odds + 1e3 * (each.partners.max() >= 0))
     pairs = tuple((old[int(i)], peak) for i, peak in zip(best.partners, new, strict=True) if i >= 0)
@@ -346,7 +353,7 @@ class _WholeSpectra:
 def _pairings(
     old: Doubles,
     new: Doubles,
-    tried: Doubles,
+    starts: Doubles,
     gain: float,
     offset: float,
     offset_sigma: float,
@@ -354,10 +361,10 @@ def _pairings(
 ) -> Doubles:
     """A row for each pairing: its odds, gain, offset, whether that is free, and the partners.
 
-    The first keeps the gain. Each of the others takes one strong peak for an earlier one.
+    The first keeps the gain. Each of the others takes an earlier peak for a later one, which a
+    row of `starts` names together with what has moved.
     """
-    anchors = min(len(new), _TRIED_PEAKS)
-    rows = np.full((1 + 3 * len(tried) * anchors, 4 + len(new)), -1.0)
+    rows = np.full((1 + len(starts), 4 + len(new)), -1.0)
     taken = np.empty(len(old))
     finest = 1.0
     for j in range(len(new)):
@@ -368,8 +375,8 @@ def _pairings(
         old, new, gain, gain, offset, gain**2 * steady, 0.0, -1, -1, rates_tell, taken, rows[0]
     )
     for index in range(1, len(rows)):
-        moved, pair, row = (index - 1) % 3, (index - 1) // 3, rows[index]
-        i, j = int(tried[pair // anchors]), pair % anchors
+        i, j, moved = int(starts[index - 1, 0]), int(starts[index - 1, 1]), starts[index - 1, 2]
+        row = rows[index]
         start = (new[j, _PLACE] - offset) / old[i, _PLACE]
         change = math.log(max(start / gain, 1e-9))
         # The prior density of the anchor's move, in ln(position).
