@@ -152,9 +152,10 @@ class GainFollower:
         for peak in peaks:
             peak = scaled(moved(peak, current.state.drift.inverse()), exposure)
             if peak.significance >= NO_FLUCTUATION and not any(
-                abs(peak.position - other.position) < other.fwhm for other in current.peaks
+                abs(peak.position - other.position) < other.fwhm
+                for other in current.peaks + current.late_peaks
             ):
-                current.peaks.append(peak)
+                current.late_peaks.append(peak)
                 self.generation += 1
 
     def _spectrum(
@@ -163,17 +164,16 @@ class GainFollower:
         return ReferenceSpectrum(state, self._zero_share * len(state.counts.counts), peaks)
 
     def _is_unchanged(self, reference: ReferenceSpectrum) -> bool:
-        """Whether the peaks of the last block, if it has any, are where the reference has them."""
+        """Whether each clear peak of the last block is where the reference has one."""
         block, drift = reference.block, reference.state.drift
         spectrum = self._spectrum(ReferenceState(block, block.total))
         found = self._find(spectrum, reference, drift)
-        if found is None or found.lead < _LIKELY_LEAD:
-            return not has_clear_peak(spectrum.peaks)
-        old, new = found.pairs[0]
-        return (
-            not found.sources_changed
-            and abs(drift.apply(old.position) - new.position) < new.fwhm / 2
-        )
+        unmoved = [
+            new
+            for old, new in (found.pairs if found else ())
+            if abs(drift.apply(old.position) - new.position) < new.fwhm / 2
+        ]
+        return not has_clear_peak(peak for peak in spectrum.peaks if peak not in unmoved)
 
     def _carry_on(self, spectrum: ReferenceSpectrum, learning: bool, hungry: bool) -> None:
         if spectrum is self._reference:

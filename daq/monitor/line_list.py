@@ -14,6 +14,7 @@ from daq.monitor.reference import SLOW_GROWTH, ReferenceSpectrum
 from daq.monitor.sums import Sum
 from daq.spectrum import GainShift
 
+_RESOLVED = 1.4
 _NO_LIMITS = LineConfig(channel=1.0)
 
 
@@ -154,6 +155,14 @@ class LineList:
                 state.reference
                 and not state.pulser_channel
                 and not _is_at(state.reference, state.peak)
+            ):
+                self._unfollow(name)
+            # Its first few counts were a blend, which more of them have resolved.
+            rough = state.reference and not (state.settled or state.reference.shape_settled)
+            if (
+                rough
+                and state.reference
+                and state.reference.shape_width > _RESOLVED * state.peak.fwhm
             ):
                 self._unfollow(name)
             self._inherit(name)

@@ -11,7 +11,7 @@ from daq.analysis.gain import GainFit, Landmarks
 from daq.analysis.matching.evidence import CLEAR_PEAK
 from daq.analysis.matching.shift import Measured, without_pulsers
 from daq.monitor.sums import Sum
-from daq.monitor.surroundings import RESOLVED_FWHM, is_sound
+from daq.monitor.surroundings import RESOLVED_FWHM
 from daq.spectrum import NO_SHIFT, GainShift
 
 # A block of counts is judged by the significance that the landmarks should have in it.
@@ -73,16 +73,17 @@ class ReferenceSpectrum:
         return Measured(self.peaks, counts.live_s, self.zero_channel, counts.counts)
 
     def _build(self, counts: Sum, peaks: list[Peak] | None) -> None:
-        self.state.counts = counts
+        growth, self.state.counts = counts.total / self.state.counts.total, counts
         self.whole = replace(counts, counts=np.maximum(counts.counts, 0))
         """Without the negative counts that rebinning leaves, so that it can be fitted."""
         peaks = _unsplit(self.whole, find_peaks(self.whole.counts) if peaks is None else peaks)
-        for old in self.peaks:
-            peaks = _with_peak_kept(peaks, old, self.whole)
+        peaks = _with_peaks_kept(peaks, self.peaks, growth)
         self.peaks = sorted(
             (p for p in peaks if p.position > self.zero_channel), key=lambda p: p.position
         )
         self.state.peaks = self.peaks
+        self.late_peaks: list[Peak] = []
+        """Those that only the window has shown. They may be of another gain, so tell nothing of it."""
         gammas = without_pulsers(self.peaks)
         self.pulsers = [peak for peak in self.peaks if peak not in gammas]
         self._landmarks = Landmarks(counts.counts, gammas, self.zero_channel, self.pulsers)
@@ -160,12 +161,7 @@ class ReferenceSpectrum:
         slow = hungry or self._landmarks.significance < _AMPLE
         if self._more.total < (SLOW_GROWTH if slow else _FAST_GROWTH) * state.counts.total:
             return False
-        before, peaks = state.counts, self.peaks
         self._build(self._more, None)
-        if not has_clear_peak(self.peaks):  # the search has failed on these counts, for once
-            self.peaks = []
-            self._build(before, peaks)
-            return False
         self._more = None
         return True
 
@@ -198,21 +194,27 @@ def has_clear_peak(peaks: Iterable[Peak]) -> bool:
     return any(peak.significance >= CLEAR_PEAK for peak in peaks)
 
 
-def _with_peak_kept(peaks: list[Peak], old: Peak, part: Sum) -> list[Peak]:
-    """More of the same counts may resolve a peak, but cannot move it or undo it."""
-    near = [peak for peak in peaks if abs(peak.position - old.position) < old.fwhm]
-    leeway = _SAME_PLACE_FWHM * old.fwhm + 3 * old.position_err
-    if (
-        old.significance < CLEAR_PEAK
-        or len(near) > 1
-        or any(abs(peak.position - old.position) < leeway for peak in near)
-    ):
-        return peaks
-    again = fit_line(part.counts, old.position, old.fwhm)
-    if not (is_sound(again) and again.significance >= old.significance):
-        return peaks
-    kept = replace(old, area=again.area, area_err=again.area_err, significance=again.significance)
-    return [*(peak for peak in peaks if peak not in near), kept]
+def _with_peaks_kept(peaks: list[Peak], earlier: list[Peak], growth: float) -> list[Peak]:
+    """More of the same counts may resolve a peak, but cannot move it, merge it or undo it."""
+
+    def is_same(old: Peak, new: Peak) -> bool:
+        return abs(new.position - old.position) < _SAME_PLACE_FWHM * old.fwhm + 3 * old.position_err
+
+    for old in earlier:
+        near = [peak for peak in peaks if abs(peak.position - old.position) < old.fwhm]
+        strangers = [new for new in near if not any(is_same(each, new) for each in earlier)]
+        found = len(strangers) > 1 or any(is_same(old, new) for new in near)
+        # A faint peak's first place may have been that of a blend.
+        if old.significance >= CLEAR_PEAK * (3 if strangers else 1) and not found:
+            significance = max([old.significance, *(new.significance for new in strangers)])
+            kept = replace(
+                old,
+                area=growth * old.area,
+                area_err=growth * old.area_err,
+                significance=significance,
+            )
+            peaks = [*(peak for peak in peaks if peak not in strangers), kept]
+    return peaks
 
 
 def _unsplit(part: Sum, peaks: list[Peak]) -> list[Peak]:

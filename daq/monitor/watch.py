@@ -233,9 +233,7 @@ class Watch:
         tried, self._tried = self._tried, counts
         if scale is None or counts is tried:
             return None
-        return shift_by_known_lines(
-            spectrum.peaks, link.carry(scale), spectrum.zero_channel, len(counts.counts)
-        )
+        return shift_by_known_lines(spectrum.measured, link.carry(scale))
 
     def _find_lines(self, new: Sum, spectrum: ReferenceSpectrum, time: float) -> list[Line]:
         lines, link, found = self.lines, spectrum.state.link, []
@@ -275,7 +273,7 @@ class Watch:
             channels=len(counts.counts),
             total_counts=counts.total,
         )
-        answer = match(spectrum.peaks, evidence)
+        answer = match(spectrum.peaks + spectrum.late_peaks, evidence)
         scale.take(answer, link)
         self.lines.take(answer, spectrum)
         self.absent = {

@@ -72,7 +72,7 @@ def test_two_hinted_lines_give_a_scale_with_a_large_offset():
 
 
 def test_well_known_lines_show_how_far_a_scale_is_off():
-    peaks = measured({"Eu-152": 3000}).peaks
-    assert shift_by_known_lines(peaks, SCALE, 0.0, 1024) is NO_SHIFT
+    seen = measured({"Eu-152": 3000})
+    assert shift_by_known_lines(seen, SCALE) is NO_SHIFT
     stale = replace(SCALE, coefficients=(0.0, 1.2 * 3000 / 1024))
-    assert shift_by_known_lines(peaks, stale, 0.0, 1024).gain == pytest.approx(1.2, abs=0.015)
+    assert shift_by_known_lines(seen, stale).gain == pytest.approx(1.2, abs=0.015)

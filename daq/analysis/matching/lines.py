@@ -15,6 +15,7 @@ from daq.analysis.matching.evidence import CLEAR_PEAK, SAME_FWHM, Answer, Eviden
 from daq.analysis.matching.hints import place_by_hints
 from daq.analysis.matching.pattern import MIN_LEAD, MIN_ODDS, Seen, Trial
 from daq.analysis.matching.scales import PROOF, Scales, recognise
+from daq.analysis.matching.shift import Measured
 from daq.analysis.nuclides import LIBRARY
 from daq.analysis.peak import Match, Origin, Peak
 from daq.spectrum import NO_SHIFT, Calibration, GainShift, channel_of
@@ -32,7 +33,7 @@ def match(peaks: Sequence[Peak], evidence: Evidence) -> Answer:
         and peak.position > evidence.zero_channel
     ]
     answer = _by_channel(clear, evidence)
-    seen = Seen(peaks, evidence.zero_channel, evidence.channels)
+    seen = Seen(peaks, evidence.zero_channel, evidence.channels, None, evidence.total_counts)
     if not (clear and seen.peaks and (evidence.energies or evidence.sources)):
         return _on_the_devices_word(answer, evidence)
 
@@ -107,14 +108,16 @@ def match(peaks: Sequence[Peak], evidence: Evidence) -> Answer:
     )
 
 
-def shift_by_known_lines(
-    peaks: Sequence[Peak], expected: Calibration, zero_channel: float, channels: int
-) -> GainShift | None:
+def shift_by_known_lines(spectrum: Measured, expected: Calibration) -> GainShift | None:
     """From where that scale has the lines of well-known sources to where they are, if any are.
 
     It is `NO_SHIFT` if they are where they should be.
     """
-    known = recognise(Seen(peaks, zero_channel, channels), expected, channels)
+    assert spectrum.counts is not None
+    channels, total = len(spectrum.counts), float(spectrum.counts.sum())
+    known = recognise(
+        Seen(spectrum.peaks, spectrum.zero_channel, channels, None, total), expected, channels
+    )
     if not known:
         return None
     scale = adjust(

@@ -54,6 +54,8 @@ MIN_LEAD = 2.5
 
 UNNAMED_SOURCE = -3.0
 """The prior log odds of a source that nobody has named."""
+_AMBIENT_SHARE = 0.15
+"""The most that a line of the background holds of all counts."""
 _AMBIENT_ODDS = {line.source: math.log(line.intensity_percent) for line in AMBIENT}
 
 
@@ -113,7 +115,9 @@ class Seen:
         zero_channel: float,
         channels: float,
         scale: Calibration | None = None,
+        total_counts: float = 0.0,
     ) -> None:
+        self.total_counts, self._channels = total_counts, channels
         self.scale = scale = scale or Calibration((-zero_channel, 1.0))
         pairs = [(peak, _on_scale(peak, scale)) for peak in peaks]
         pairs = [(peak, p) for peak, p in pairs if p.position > 0 and p.area > 0 and p.fwhm > 0]
@@ -137,6 +141,9 @@ class Seen:
 
     def between(self, low: float, high: float) -> list[int]:
         return self._by_position[bisect_left(self._rising, low) : bisect_left(self._rising, high)]
+
+    def on_scale(self, scale: Calibration) -> "Seen":
+        return Seen(self.peaks, 0.0, self._channels, scale, self.total_counts)
 
     def anchors(self) -> list[int]:
         """The peaks that trials start from."""
@@ -225,7 +232,7 @@ class Trial:
         """The trial if the well-known sources that it finds are there too, though unnamed."""
         trials = [self._with_sources()]
         # What passed for K-40 may be a source's line, as that of Eu-152 beside it.
-        if self._bare and len(self._bare._matched) < len(self._matched) and not self.explains_all:
+        if self._bare and len(self._bare._matched) < len(self._matched):
             trials.append(
                 self._bare._with_sources()._with_ambient(blends_of(AMBIENT, self._root_kev))
             )
@@ -258,7 +265,7 @@ class Trial:
 
     @property
     def explains_all(self) -> bool:
-        return self.unexplained > -_SLIGHT_COST
+        return all(index in self._matched for index in self._seen.anchors())
 
     def _look_for_all(self, blends: list[Blend]) -> None:
         missing = [blend for blend in blends if not self._look_for(blend)]
@@ -366,7 +373,9 @@ class Trial:
                 low = max(low, math.nextafter(seen.position[index], math.inf))
             else:
                 high = min(high, seen.position[index])
-        if blend.source in _AMBIENT_ODDS and blend.source != AMBIENT[0].source:
+        if blend.source == AMBIENT[0].source and seen.total_counts:
+            most_log_area = math.log(_AMBIENT_SHARE * seen.total_counts)
+        elif blend.source in _AMBIENT_ODDS and blend.source != AMBIENT[0].source:
             # A background that shows at all shows K-40, and nothing that is far stronger.
             matched = self._matched.items()
             potassium = (

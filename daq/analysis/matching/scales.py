@@ -30,8 +30,9 @@ _MISTAKEN, _MOVED = 0.025, 0.001
 # Prior sigmas.
 _DEVICE_SIGMA, _EARLIER_SIGMA = (0.5, 0.01), (0.2, 0.0)
 """Of those scales: in line widths, or as a share of the energy if that is more."""
-_OFFSET_SHARES = 0.0005, 0.012
-"""Of the offset, as a share of the channels: half of all detectors have next to none."""
+_NO_OFFSET = 0.0005
+_OFFSETS = {_NO_OFFSET: 0.0, 0.012: -1.0}
+"""Of the offset as a share of the channels, with its log odds: most detectors have next to none."""
 _PEDESTAL = 0.1
 """Of an offset that two hints imply, as a share of the lower energy."""
 
@@ -72,10 +73,7 @@ class Scales:
     def _try_scale(
         self, scale: Calibration | None, sigma: tuple[float, float], prior: float
     ) -> Trial | None:
-        if (
-            scale is None
-            or not (seen := Seen(self._seen.peaks, 0, self._evidence.channels, scale)).peaks
-        ):
+        if scale is None or not (seen := self._seen.on_scale(scale)).peaks:
             return None
         trial = Trial.from_scale(seen, self._lines, *sigma)
         self._priors[trial] = prior
@@ -90,9 +88,9 @@ class Scales:
             starts += (
                 [(seen.peaks.index(peak), own[name])] if name in own and peak in seen.peaks else []
             )
-        for (index, first), share in product(dict.fromkeys(starts), _OFFSET_SHARES):
+        for (index, first), share in product(dict.fromkeys(starts), _OFFSETS):
             trial = Trial.from_peak(seen, self._lines, index, first, share * self._end)
-            self._priors[trial] = UNNAMED_SOURCE * self._is_faint(trial)
+            self._priors[trial] = _OFFSETS[share] + UNNAMED_SOURCE * self._is_faint(trial)
 
     def _is_faint(self, trial: Trial) -> bool:
         """Faint peaks are more likely the background's than a source's, unless that is named."""
@@ -109,7 +107,7 @@ class Scales:
         if best.explains_all and strongest in named:
             return
         sources = set(SOURCES) - {line.source for line in self._lines}
-        for trial in _led_by_unnamed(self._seen, sorted(sources), _OFFSET_SHARES[0] * self._end):
+        for trial in _led_by_unnamed(self._seen, sorted(sources), _NO_OFFSET * self._end):
             found = [each.energy_kev for each in trial.matches()]
             rest = [
                 line
@@ -137,7 +135,7 @@ class Scales:
         for odds, trial in ranked:
             if odds < ranked[0][0] - _WITHIN_REACH or len(chosen) == _FINALISTS:
                 return
-            if sum(not each.contradicts(trial) for each in chosen) < len(_OFFSET_SHARES):
+            if sum(not each.contradicts(trial) for each in chosen) < len(_OFFSETS):
                 chosen.append(trial)
                 fuller = trial.with_unnamed()
                 yield fuller, odds + fuller.odds - trial.odds
@@ -148,19 +146,18 @@ def recognise(seen: Seen, expected: Calibration, channels: int) -> list[Match]:
 
     `expected` is the scale if the gain is as it was.
     """
-    if not (scaled := Seen(seen.peaks, 0.0, channels, expected)).peaks:
+    if not (scaled := seen.on_scale(expected)).peaks:
         return []
     unchanged = Trial.from_scale(scaled, AMBIENT, *_EARLIER_SIGMA).with_unnamed()
-    found = [each.peak for each in unchanged.matches()]
-    if unchanged.odds >= PROOF and all(seen.peaks[index] in found for index in seen.anchors()):
+    if unchanged.odds >= 2 * PROOF and unchanged.explains_all:
         return unchanged.matches()
-    trials = {unchanged: 0.0}
-    for share in _OFFSET_SHARES:
+    trials = {unchanged: _SWAPPED}
+    for share in _OFFSETS:
         led = [
             trial.and_also(AMBIENT) for trial in _led_by_unnamed(seen, SOURCES, share * channels)
         ]
         for trial in sorted(led, key=lambda trial: -trial.odds)[: _FINALISTS // 2]:
-            trials[trial] = _ANY_SOURCE_AT_ANY_GAIN
+            trials[trial] = _ANY_SOURCE_AT_ANY_GAIN + _OFFSETS[share]
     odds = {
         fuller: prior + fuller.odds + fuller.unexplained
         for trial, prior in trials.items()
