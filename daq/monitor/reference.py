@@ -83,7 +83,7 @@ class ReferenceSpectrum:
         )
         self.state.peaks = self.peaks
         self.late_peaks: list[Peak] = []
-        """Those that only the window has shown. They may be of another gain, so tell nothing of it."""
+        """Those that only the window has shown. They may be of another gain, so link nothing."""
         gammas = without_pulsers(self.peaks)
         self.pulsers = [peak for peak in self.peaks if peak not in gammas]
         self._landmarks = Landmarks(counts.counts, gammas, self.zero_channel, self.pulsers)

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import count as numbers
@@ -20,6 +19,7 @@ from daq.driver import Options
 from daq.driver.options import unknown
 from daq.errors import InputError, OperationError
 from daq.files import write_spectrum
+from daq.result import Result
 from daq.spectrum import Slice
 from daq.station.detector import Detector
 from daq.station.worker import Worker
@@ -90,14 +90,8 @@ async def count_to(
             if count.total is None:
                 raise OperationError("the count was cancelled before it had any data")
             total = detector.snapshot.calibrated(count.total)
-            after = detector.snapshot.result
-            if before and after and before.epoch and after.epoch:
-                first, last = (
-                    each.shift.after(each.epoch.shift) for each in (before, after) if each.epoch
-                )
-                place = after.epoch.shift.undo(after.epoch.position)
-                if abs(last.apply(place) - first.apply(place)) > (after.epoch.fwhm or math.inf):
-                    total = replace(total, calibration=None)  # it holds counts of two gains
+            if _gain_has_jumped(before, detector.snapshot.result):
+                total = replace(total, calibration=None)
             return total, await asyncio.to_thread(
                 _write, total, preset, data_dir / "spectra" / name
             )
@@ -123,6 +117,14 @@ async def count_to(
         "net_counts": progress["net_counts"],
         "peaks": [messages.peak_fields(peak, total.calibration) for peak in peaks],
     }
+
+
+def _gain_has_jumped(before: Result | None, after: Result | None) -> bool:
+    if not (before and before.epoch and after and after.epoch and after.epoch.fwhm):
+        return False
+    place = after.epoch.shift.undo(after.epoch.position)
+    then = before.shift.apply(before.epoch.shift.apply(place))
+    return abs(after.shift.apply(after.epoch.position) - then) > after.epoch.fwhm
 
 
 def _write(total: Slice, preset: Preset, folder: Path) -> Path:

@@ -59,6 +59,7 @@ class DetectorSnapshot:
 
     def as_status(self) -> dict[str, Any]:
         window = self.window
+        live = window if self.state == "acquiring" else None
         return {
             "state": self.state,
             "condition": self.condition,
@@ -69,8 +70,8 @@ class DetectorSnapshot:
             "held": self.held,
             "seq": self.result and self.result.seq,
             "time": window and iso_time(window.end),
-            "rate_cps": window and window.rate_cps,
-            "dead_percent": window and window.dead_percent,
+            "rate_cps": live and live.rate_cps,
+            "dead_percent": live and live.dead_percent,
             "lines": {
                 name: {
                     "time": iso_time(reading.time),
