@@ -52,6 +52,15 @@ class LineState:
     reference: LineReference | None = None
 
     @property
+    def is_another_peak(self) -> bool:
+        """Than that of its reference, which may also have been a blend of its first few counts."""
+        if (reference := self.reference) is None or self.peak is None or self.pulser_channel:
+            return False
+        rough = not (self.settled or reference.shape_settled)
+        resolved = rough and reference.shape_width > _RESOLVED * self.peak.fwhm
+        return resolved or not _is_at(reference, self.peak)
+
+    @property
     def place(self) -> float | None:
         if (reference := self.reference) is None:
             return self.peak.position if self.peak else None
@@ -150,20 +159,7 @@ class LineList:
                     state.missed_spectra += 1
                     continue
             self._place(name, peak, spectrum)
-            assert state.peak is not None
-            if (
-                state.reference
-                and not state.pulser_channel
-                and not _is_at(state.reference, state.peak)
-            ):
-                self._unfollow(name)
-            # Its first few counts were a blend, which more of them have resolved.
-            rough = state.reference and not (state.settled or state.reference.shape_settled)
-            if (
-                rough
-                and state.reference
-                and state.reference.shape_width > _RESOLVED * state.peak.fwhm
-            ):
+            if state.is_another_peak:
                 self._unfollow(name)
             self._inherit(name)
 
@@ -265,9 +261,14 @@ class LineList:
         if state.stated is None and (reference is None or reference.lost_since is not None):
             del self.states[name]
 
+    def rebase_all(self, channel_ratio: float) -> None:
+        self._spare.clear()
+        for name, state in list(self.states.items()):
+            self.rebase(name)
+            state.channel_ratio *= channel_ratio
+
     def forget(self) -> None:
         """The channels have begun anew, and nothing links them to the old ones."""
-        self._spare.clear()
         for name, state in list(self.states.items()):
             if state.stated is None:
                 self.drop(name)
@@ -322,7 +323,7 @@ class LineList:
             if state.reference is None and state.peak and _is_at(reference, state.peak):
                 state.reference, state.settled = self._spare.pop(old_name), True
                 self._follow(name, reference)
-                if old_name != name and old_name not in self.states:
+                if state.stated and old_name not in self.states:
                     self.renamed[old_name] = name
 
     def _unfollow(self, name: str) -> None:

@@ -113,9 +113,7 @@ class Watch:
         """Measure all references anew. Which peak is which line, and the scale, carry over."""
         ratio = channels / self.epoch.channels if channels else 1.0
         self._settle(GainShift(ratio).after(self.gain.shift))
-        for name, state in list(self.lines.states.items()):
-            self.lines.rebase(name)
-            state.channel_ratio *= ratio
+        self.lines.rebase_all(ratio)
         self.epoch.channels, self.epoch.record = channels or self.epoch.channels, None
         self.lines.zero_channel = self.zero_channel
         self.gain.end(ratio)
