@@ -80,6 +80,10 @@ class GainFollower:
         return not self.just_changed and self._since_change_s < self.settles_within_s
 
     @property
+    def has_a_faint_reference(self) -> bool:
+        return self._reference is not None and self._reference.is_faint
+
+    @property
     def settles_within_s(self) -> float:
         return self._reference.settles_within_s() if self._reference else 0.0
 

@@ -203,7 +203,13 @@ class Watch:
         gain, scale = self.gain, self.scale
         unchanged = candidate.state.drift.inverse().after(gain.shift)
         named = any(each.stated for each in self.lines.states.values())
-        if gain.unknown_s >= PLAIN_S and (correction := self._by_known_lines(candidate, unchanged)):
+        # A first, faint reference that has taught nothing yet is not worth being blind for.
+        learnt = scale.earlier or any(each.settled for each in self.lines.states.values())
+        if gain.has_a_faint_reference and not (learnt or gain.state.ended or gain.state.remembered):
+            gain.accept_candidate(unchanged)
+        elif gain.unknown_s >= PLAIN_S and (
+            correction := self._by_known_lines(candidate, unchanged)
+        ):
             gain.accept_candidate(correction.after(unchanged))
         elif gain.state.ended and (not (named or scale.calibration) or self._has_waited()):
             log.warning("%s: the spectrum has nothing in common with the last", self._name)

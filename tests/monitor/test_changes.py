@@ -34,6 +34,12 @@ def test_random_changes_never_leave_it_ok_and_wrong(seed):
     assert not seen["ok and wrong"] and not seen["blind with no alarm"], story
 
 
+def test_a_first_reference_that_was_mostly_noise_does_not_leave_it_blind():
+    rig = Rig(1797268992, preset="hpge", sources={}, config={"lines": {"k": {"channel": 3989}}})
+    assert rig.until(lambda: rig.readings, 150) <= 150
+    assert not rig.alarms
+
+
 def test_it_learns_before_it_watches_and_again_after_a_restart():
     rig = Rig(sources={})
     assert rig.monitor.condition == "learning"
