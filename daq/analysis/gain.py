@@ -33,6 +33,8 @@ from daq.spectrum import Doubles, GainShift
 
 _ITERATIONS = 6
 _SETTLED_FWHM = 0.02
+_STEP_FWHM = 0.15
+"""A larger move from one block to the next is a step rather than a drift."""
 _LONGEST_STEP_FWHM = 0.35
 _LONGEST_WALK_FWHM = 0.8
 """Whatever leads further than this is for the matcher to decide."""
@@ -76,6 +78,20 @@ class Landmarks:
 
     def refine(self, counts: Doubles, near: GainShift, scale: float, least_scale: float) -> GainFit:
         """The best shift within a line's width of `near`."""
+        fit = self._refine_from(counts, near, scale, least_scale)
+        centre, width = self._table[0, CENTRE], self._table[0, WIDTH]
+        move = fit.shift.apply(centre) - near.apply(centre)
+        if abs(move) < _STEP_FWHM * near.gain * width:
+            return fit
+        # A step of the offset moves the lower landmarks too far for the fit to find them.
+        other = self._refine_from(
+            counts, GainShift(near.gain, near.shift + move), scale, least_scale
+        )
+        return other if other.share > fit.share + fit.share_err else fit
+
+    def _refine_from(
+        self, counts: Doubles, near: GainShift, scale: float, least_scale: float
+    ) -> GainFit:
         table, threshold = self._table, self._threshold
         gain, shift, *quality = _refine(
             counts, table, threshold, self._zero, near.gain, near.shift, scale, least_scale

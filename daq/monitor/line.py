@@ -61,6 +61,8 @@ class Line:
         """The last measurement failed to find the line, for good."""
         self.is_current = False
         """Nothing has happened since its last reading that would make that untrue."""
+        self.displaced = False
+        """The matcher has found another line at its place."""
         self._patience = 1.0
         self._for_shape: Sum | None = None
         self.forget_gathered()
@@ -211,7 +213,11 @@ class Line:
                 reference.width = reference.recent_width = reference.shape_width
         if pulser:
             reference.home = reference.anchor
-        if peak is None or not self._is_the_line(peak, part, shift, gain_err, pulser):
+        if (
+            peak is None
+            or self.displaced
+            or not self._is_the_line(peak, part, shift, gain_err, pulser)
+        ):
             self._miss(part, place, width, due)
             return None
         self._gathered, self._next_total, self._patience = None, 0.0, 1.0

@@ -143,6 +143,8 @@ class LineList:
     def take(self, answer: Answer, spectrum: ReferenceSpectrum) -> None:
         """A line that is absent or ambiguous now keeps the place that it had."""
         for name, state in self.states.items():
+            if name in self.followed:
+                self.followed[name].displaced = name in answer.displaced
             if (peak := answer.peaks.get(name)) is None:
                 state.missed_spectra += 1
                 if name in answer.refuted and not state.settled:

@@ -108,6 +108,8 @@ class ReferenceSpectrum:
         scale = block.total / self.state.counts.total
         # With no landmarks at all, only the matcher can tell, and it needs nearly as many counts.
         significance = (self._landmarks.significance or _DECIDE * SLOW_GROWTH) * math.sqrt(scale)
+        # Faint ones would take many times the counts in which their peaks were found.
+        significance = _GIVE_UP if self.is_faint and scale >= 1 else significance
         if significance < _GLANCE:
             return None
         fit, err = self._fit(block, self.state.drift)

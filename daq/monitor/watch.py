@@ -161,6 +161,7 @@ class Watch:
     ) -> None:
         gain, epoch, self._interval_s = self.gain, self.epoch, new.real_s
         before, new_epoch = gain.shift, gain.state.ended or gain.state.reference is None
+        was_known = gain.current is not None
         if not (scanning and new_epoch):
             same = math.isclose(window.real_s, new.real_s) and window.counts.sum() == new.total
             seen = Measured(peaks, window.live_s, self.zero_channel, new.counts if same else None)
@@ -178,6 +179,8 @@ class Watch:
             jumped = epoch.is_jump(before, gain.shift)
             if jumped:
                 self._window.jump(current.block.real_s - new.real_s)
+            # What was gathered while the gain was sought is from after the jump.
+            if jumped and was_known:
                 self.lines.forget_gathered()
             # Counts from before a jump, or of an unknown gain, are stored apart from these.
             if not new_epoch and (jumped or (epoch.record and not epoch.record.linked)):
@@ -224,7 +227,8 @@ class Watch:
         correction = self._by_known_lines(spectrum, link)
         if correction is None or correction is NO_SHIFT:
             return
-        if gain.sources_changed and self.epoch.is_jump(self._before_change, gain.shift, SAME_FWHM):
+        jumped = self.epoch.is_jump(self._before_change, gain.shift, SAME_FWHM)
+        if gain.sources_changed and (jumped or self.scale.proven):
             gain.correct(correction)
         else:
             self.scale.correct(link.inverse().after(correction).after(link))

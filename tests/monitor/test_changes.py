@@ -263,3 +263,25 @@ def test_acknowledging_keeps_the_time_at_which_it_was_raised():
     (raised,) = rig.step().alarms
     (seen,) = rig.monitor.acknowledge(rig.time + 100)
     assert (seen.time, seen.acknowledged_at) == (raised.time, rig.time + 100)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_step_of_the_offset_is_not_taken_for_one_of_the_gain(seed):
+    config = {"lines": {"zn": {"energy_kev": 1115.539}}}
+    rig = settled(config, seed=seed, interval_s=10, sources={"Zn-65": 3600})
+    rig.sim.offset_channels = 13
+    rig.run(10)
+    assert published(rig, 511) == pytest.approx(511, abs=8)
+
+
+def test_a_scale_that_misses_a_named_line_is_withheld():
+    """With this offset, the peaks of 511 keV and 1332 keV lie as those of Na-22 would with none."""
+    lines = {"co": {"channel": 404, "energy_kev": 1173.228}}
+    rig = Rig(interval_s=10, config={"lines": lines}, sources={"Co-60": 3400})
+    rig.sim.gain_factor, rig.sim.offset_channels = 0.9806, 11.9
+    rig.run(20)
+    rig.sim.set_source("Na-22", 2800)
+    rig.run(20)
+    rig.restart({"lines": lines, "sources": ["Co-60", "Na-22"]})
+    rig.run(20)
+    assert published(rig, 1173.2) in (None, pytest.approx(1173.2, abs=15))

@@ -76,5 +76,7 @@ class Answer:
     """The pattern of the peaks shows the scale, whatever the configuration says."""
     refuted: frozenset[str] = frozenset()
     """The lines that are surely none of the peaks."""
+    displaced: frozenset[str] = frozenset()
+    """The lines at whose place there is now a well-known line of another energy."""
     overruled: bool = False
     """The device's scale is the one that does, and there is a scale even so."""

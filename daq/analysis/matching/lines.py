@@ -99,12 +99,16 @@ def match(peaks: Sequence[Peak], evidence: Evidence) -> Answer:
     ]
     by_lines = answer.peaks.keys() & evidence.energies or not evidence.sources
     origin: Origin = "lines" if by_lines else "sources"
+    scale = adjust(base, points, evidence.channels)
+    for name in answer.peaks.keys() & evidence.energies:
+        at, kev = answer.peaks[name], evidence.energies[name]
+        if (
+            abs(scale.energy_kev(at.position) - kev)
+            > at.fwhm * scale.kev_per_channel(at.position) / 2
+        ):
+            return replace(answer, doubt=f"the other peaks do not put line {name} at {kev:g} keV")
     return replace(
-        answer,
-        scale=adjust(base, points, evidence.channels),
-        origin=origin,
-        lines=len(strong),
-        proven=best.odds >= 2 * PROOF,
+        answer, scale=scale, origin=origin, lines=len(strong), proven=best.odds >= 2 * PROOF
     )
 
 
@@ -180,7 +184,7 @@ def _by_energy(
     A line that has been measured stays where it is, unless the scale `overrules` that.
     """
     placed, ambiguous = dict(by_channel.peaks), dict(by_channel.ambiguous)
-    matches, doubt = best.matches(), None
+    matches, doubt, displaced = best.matches(), None, set()
     # It takes more to believe a line far from its channel.
     sure = best.odds >= PROOF or (
         evidence.device is not None and not _dissent(best, evidence.device)
@@ -210,7 +214,8 @@ def _by_energy(
                 > each.energy_kev_err
                 + SAME_FWHM * best.miss(each.peak.position, energy_kev)[1] * energy_kev
             ):
-                del placed[name]  # it is the line of another source
+                del placed[name]
+                displaced.add(name)
             else:
                 # A blend lies somewhere between its line's energy and its mean.
                 middle = (energy_kev + each.energy_kev) / 2 if each.energy_kev_err else energy_kev
@@ -223,7 +228,14 @@ def _by_energy(
             del placed[name]
             ambiguous[name] = "its channel means the peak of another line"
     refuted = frozenset(evidence.energies.keys() - placed.keys() if overrules else ())
-    return Answer(placed, ambiguous, matches=matches, doubt=doubt, refuted=refuted)
+    return Answer(
+        placed,
+        ambiguous,
+        matches=matches,
+        doubt=doubt,
+        refuted=refuted,
+        displaced=frozenset(displaced),
+    )
 
 
 def _on_the_devices_word(answer: Answer, evidence: Evidence) -> Answer:
