@@ -9,16 +9,17 @@ from numpy.typing import ArrayLike
 
 from daq.analysis.kernels import line, paper
 from daq.analysis.kernels import model as layout
+from daq.analysis.kernels.artefacts import classify
 from daq.analysis.kernels.search import search
 from daq.analysis.kernels.special import FWHM_PER_SIGMA, NORMAL_PEAK
 from daq.analysis.peak import FitCurve, LineShape, Peak, QuickFit
+from daq.analysis.ripple import without_ripple
 from daq.errors import InputError
 from daq.spectrum import MAX_CHANNELS, Doubles
 
 _PLAIN = LineShape()
 _NO_HINT = np.empty(0)
 _MOST_COUNTS = 2.0**64
-_NEIGHBOUR_WIDTHS = 3.2
 
 # Once it has freed a block this large, glibc keeps the kernels' scratch memory between calls
 # instead of having it paged in afresh each time. The block itself is never touched.
@@ -75,7 +76,12 @@ def _peak(row: list[float]) -> Peak:
 
 def _models(counts: ArrayLike, fwhm: ArrayLike | None) -> Any:
     values = _checked(counts)
-    return search(values, _hint(fwhm, len(values)))
+    hint = _hint(fwhm, len(values))
+    models, cumulative, first, uneven = search(values, hint)
+    if uneven and (evened := without_ripple(_checked(counts))) is not None:
+        models, cumulative, first, _ = search(evened, hint)
+    classify(models, cumulative, first)
+    return models
 
 
 def find_peaks(counts: ArrayLike, fwhm: ArrayLike | None = None) -> list[Peak]:
@@ -153,7 +159,7 @@ def learn_shape(counts: ArrayLike, position: float, fwhm: float) -> LineShape:
     for model in _models(counts, None):
         for j, peak in enumerate(model["peaks"][: model["count"]]):
             distance = abs(peak[layout.POSITION] - position)
-            if distance < nearest and peak[layout.KIND] == layout.PEAK:
+            if distance < nearest and peak[layout.KIND] <= layout.DOUBTFUL:
                 nearest, found = distance, (model, j)
     return _shape_of(*found) if found else _PLAIN
 
@@ -167,7 +173,7 @@ def _shape_of(model: Any, j: int) -> LineShape:
     neighbours = []
     for k in np.argsort(abs(peaks[:, layout.POSITION] - position))[1:]:
         distance, width = (peaks[k, layout.POSITION] - position) / fwhm, sigmas[k] / sigmas[j]
-        is_edge = peaks[k, layout.KIND] in (layout.FALLING_EDGE, layout.RISING_EDGE)
+        is_edge = peaks[k, layout.STEP] * sigmas[k] > NORMAL_PEAK * peaks[k, layout.AREA]
         clearance = abs(distance) - 1.4 * width
         if clearance > (below if distance < 0 else above):
             continue
@@ -180,12 +186,12 @@ def _shape_of(model: Any, j: int) -> LineShape:
 
     height = NORMAL_PEAK * peaks[j, layout.AREA] / sigmas[j]
     lengths = np.exp(model["tail_log_length"]) / FWHM_PER_SIGMA
-    curved = model["curvature_slack"] > 0.01
+    curved = model["curvature_prior"] > 0.01
     return LineShape(
         below=float(below),
         above=float(above),
         background_order=3 if model["shared"] > layout.QUADRATIC and curved else 1 + int(curved),
-        shelf=max(float(peaks[j, layout.SHELF] / height), 0.0),
+        shelf=max(float(peaks[j, layout.STEP] / height), 0.0),
         tail=float(model["tail_share"][layout.LOW]),
         tail_length=float(lengths[layout.LOW]),
         neighbours=tuple(neighbours),

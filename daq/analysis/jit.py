@@ -8,9 +8,13 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+INTERPRETED = bool(numba.config.DISABLE_JIT)
+"""With `NUMBA_DISABLE_JIT=1`, kernels are plain Python that a debugger can step through."""
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -23,6 +27,8 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls: without the GIL, and cached on disk."""
+    if INTERPRETED:  # compiled code does not warn of infinities either
+        return np.errstate(all="ignore")(function)
     # Numba names its cache files after the function and watches only the function's own file, so
     # it would go on using an old callee. With a digest of the sources in the name, it cannot.
     function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
@@ -34,6 +40,8 @@ def kernel(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """Compile a function that only kernels call. It cannot allocate, so counts no references."""
+    if INTERPRETED:
+        return function
     dispatcher = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
     # Numba would compile it again for each constant that it is called with.
     template = dispatcher.get_call_template

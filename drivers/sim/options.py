@@ -48,6 +48,26 @@ class SimOptions(Options):
     """Whether the analyzer gives an energy scale, which is right at the nominal gain."""
     tail_percent: float = Field(default=0.0, ge=0, le=90)
     """The share of each photopeak that is in a low-energy tail."""
+    high_tail_percent: float = Field(default=0.0, ge=0, le=90)
+    """The share of each photopeak that is in a high-energy tail."""
+    shield_x_ray_percent: float = Field(default=0.0, ge=0, le=100)
+    """Lead X-rays from the shield, for each hundred photons that can excite them."""
+    non_linearity_percent: float = Field(default=0.0, ge=-30, le=30)
+    """How much more light a keV gives at 100 keV than at 662 keV."""
+    photoelectrons: float | None = Field(default=None, ge=0.5, le=30)
+    """Their mean number in a flash of the LED, whose line then becomes a comb."""
+    pile_up_us: float = Field(default=0.0, ge=0, le=1e3)
+    """Pulses that come closer than this are summed."""
+    saturation_channel: float | None = Field(default=None, gt=0)
+    """Higher pulses are clipped, and make a peak there."""
+    uneven_percent: float = Field(default=0.0, ge=0, le=60)
+    """The scatter of the ADC's channel widths."""
+    ripple_percent: float = Field(default=0.0, ge=0, le=90)
+    """The amplitude of a sine in the channel widths."""
+    ripple_channels: float = Field(default=16.0, ge=2)
+    """Its period."""
+    missing_every: int | None = Field(default=None, ge=2)
+    """One code in this many is missing, and its counts land in the next channel."""
     dead_time_us: float = Field(default=_NAI.dead_time_us, ge=0, le=1e6)
     """Dead time after each pulse, non-paralysable."""
     pulser_cps: Rate = 0.0
@@ -102,8 +122,11 @@ class SimOptions(Options):
     def _is_consistent(self) -> Self:
         if self.threshold_kev >= self.full_scale_kev:
             raise ValueError("threshold_kev must be below full_scale_kev")
-        if self.pulser_channel is not None and self.pulser_channel >= self.channels:
-            raise ValueError(f"pulser_channel must be below the {self.channels} channels")
+        for key in ("pulser_channel", "saturation_channel"):
+            if (getattr(self, key) or 0) >= self.channels:
+                raise ValueError(f"{key} must be below the {self.channels} channels")
+        if self.tail_percent + self.high_tail_percent > 90:
+            raise ValueError("tail_percent and high_tail_percent must not exceed 90 together")
         shortest_s = _SHORTEST_REPEAT_S * self.speed
         if any(fault.every_s and fault.every_s < shortest_s for fault in self.faults):
             raise ValueError(f"at this speed a fault's every_s must be at least {shortest_s:g}")

@@ -29,6 +29,9 @@ class Detector:
     window_kev: float
     """Below this energy the housing stops most photons."""
     tail_percent: float = 0.0
+    high_tail_percent: float = 0.0
+    shield_x_ray_percent: float = 0.0
+    photoelectrons: float | None = None
     sees_gammas: bool = True
     """If not, the background is dark noise and the channels have no energy calibration."""
     cells_per_sigma: int = 32

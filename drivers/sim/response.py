@@ -11,7 +11,16 @@ from functools import lru_cache
 import numpy as np
 
 from .presets import Detector, Floats
-from .sources import ANNIHILATION_KEV, LED, LED_KEV, NATURAL_ACTIVITIES, NUCLIDES, Emissions
+from .sources import (
+    ANNIHILATION_KEV,
+    LEAD_K_EDGE_KEV,
+    LEAD_X_RAYS,
+    LED,
+    LED_KEV,
+    NATURAL_ACTIVITIES,
+    NUCLIDES,
+    Emissions,
+)
 
 BACKGROUND = "background"
 HIGHEST_LINE_KEV = 2615.0
@@ -87,7 +96,7 @@ def normal_table() -> tuple[Floats, Floats]:
 def _deposits(detector: Detector, source: str, nodes: Floats) -> tuple[Lines, Floats]:
     """The lines, and the continuum between `nodes`, as a detector of perfect resolution sees."""
     if source == LED:
-        return ((LED_KEV, 1.0),), np.zeros(len(nodes) - 1)
+        return _flash(detector.photoelectrons), np.zeros(len(nodes) - 1)
     if source != BACKGROUND:
         return _gammas(detector, NUCLIDES[source], nodes)
     energy = _centres(nodes)
@@ -105,24 +114,40 @@ def _deposits(detector: Detector, source: str, nodes: Floats) -> tuple[Lines, Fl
     return lines, continuum + _SCATTERED_PER_DIRECT * direct * _spread(skyshine + cosmic, nodes)
 
 
+def _flash(photoelectrons: float | None) -> Lines:
+    """One line, or one for each number of photoelectrons with its Poisson chance."""
+    if photoelectrons is None:
+        return ((LED_KEV, 1.0),)
+    step_kev = LED_KEV / photoelectrons
+    return tuple(
+        (n * step_kev, math.exp(-photoelectrons) * photoelectrons**n / math.factorial(n))
+        for n in range(1, max(int(_TOP_KEV / step_kev), 1) + 1)
+    )
+
+
 def _gammas(detector: Detector, emissions: Emissions, nodes: Floats) -> tuple[Lines, Floats]:
+    exciting = sum(intensity for kev, intensity in emissions if kev > LEAD_K_EDGE_KEV)
+    if x_rays := exciting * detector.shield_x_ray_percent / 100:
+        emissions += tuple((kev, x_rays * share) for kev, share in LEAD_X_RAYS)
     lines = []
     continuum = np.zeros(len(nodes) - 1)
     for energy_kev, intensity in emissions:
         detected = intensity * detector.efficiency(energy_kev)
         absorbed = detected * detector.photofraction(energy_kev)
         tail = absorbed * detector.tail_percent / 100
-        lines.append((energy_kev, absorbed - tail))
+        high_tail = absorbed * detector.high_tail_percent / 100
+        lines.append((energy_kev, absorbed - tail - high_tail))
         scattered = detected - absorbed
         escaped = scattered * _ESCAPE_PER_KEV * (energy_kev - 2 * ANNIHILATION_KEV)
         if escaped > 0:
             lines += [(energy_kev - photons * ANNIHILATION_KEV, escaped) for photons in (1, 2)]
             scattered -= 2 * escaped
         continuum += scattered * _scatter(energy_kev, nodes)
+        beyond = (nodes - energy_kev) / (_TAIL_SIGMAS * detector.sigma_kev(energy_kev))
         if tail:
-            below_kev = np.minimum(nodes - energy_kev, 0)
-            length_kev = _TAIL_SIGMAS * detector.sigma_kev(energy_kev)
-            continuum += tail * np.diff(np.exp(below_kev / length_kev))
+            continuum += tail * np.diff(np.exp(np.minimum(beyond, 0)))
+        if high_tail:
+            continuum -= high_tail * np.diff(np.exp(-np.maximum(beyond, 0)))
     return tuple(lines), continuum
 
 

@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from daq.spectrum import Calibration, Counts
 
-from . import drift
+from . import drift, electronics
 from .options import SimOptions
 from .presets import FWHM_PER_SIGMA, PRESETS, Detector, Floats
 from .response import BACKGROUND, HIGHEST_LINE_KEV, grid, mixture, normal_table, response
@@ -20,6 +21,8 @@ _ROOM_C = 22.0
 _PULSER_AT = 0.8  # of the range
 _PULSER_WIDTH_AS_AT_KEV = 100.0  # a pulser has the noise of a line but little of its statistics
 _PULSER_LEAST_SIGMA_CHANNELS = 1.0
+_LINEAR_AT_KEV, _EXCESS_AT_KEV = 661.657, 100.0
+_SHAPE_KEYS = ("tail_percent", "high_tail_percent", "shield_x_ray_percent", "photoelectrons")
 _CELLS_PER_CHANNEL = 2
 _MOST_CELLS_PER_SIGMA = 512
 _MEAN_GAIN_TOLERANCE = 1e-5
@@ -77,7 +80,11 @@ class Simulator:
         calibrated = options.calibrated and PRESETS[options.preset].detector.sees_gammas
         self.calibration = Calibration((0.0, self._kev_per_channel)) if calibrated else None
         """Right at the nominal gain. A phototriode has none."""
-        self._edges = _edges(options.channels, options.threshold_kev / self._kev_per_channel)
+        # Channels below the threshold have no width.
+        threshold = options.threshold_kev / self._kev_per_channel
+        self._edges = np.maximum(electronics.channel_edges(options), threshold)
+        excess = math.log1p(options.non_linearity_percent / 100)
+        self._light_exponent = 1 - excess / math.log(_LINEAR_AT_KEV / _EXCESS_AT_KEV)
         self._sources = dict(options.sources)
         self._random = np.random.default_rng(options.seed)
         self._light: _Light | None = None
@@ -118,16 +125,18 @@ class Simulator:
         """The lines that are in range, the strongest first, at the gain `gain(over_s)`."""
         detector, gain = self._detector(self.resolution_factor), self.gain(over_s)
         scale = gain * self.light_yield / self._kev_per_channel
+        exponent = self._light_exponent
         lines = [
             SimLine(
                 source,
                 None if source == LED else energy_kev,
-                energy_kev * scale + self.offset_channels,
-                detector.sigma_kev(energy_kev) * FWHM_PER_SIGMA * scale,
+                energy_kev * scale * relative + self.offset_channels,
+                detector.sigma_kev(energy_kev) * FWHM_PER_SIGMA * scale * relative * exponent,
                 share * cps * self.rate_factor,
             )
             for source, cps in self._source_rates()
             for energy_kev, share in response(detector, source).lines
+            for relative in [(energy_kev / _LINEAR_AT_KEV) ** (exponent - 1)]
         ]
         if self.options.pulser_cps:
             position, sigma = self._pulser(gain)
@@ -164,24 +173,39 @@ class Simulator:
 
     def _rates_at(self, gain: float, light: _Light) -> Floats:
         """Counts a live second in each channel, before `rate_factor`."""
-        settings = (gain, self.light_yield, self.offset_channels, light)
+        settings = (gain, self.light_yield, self.offset_channels, self.rate_factor, light)
         if settings == self._rates_settings:
             return self._rates
         if not (0 < gain < math.inf and 0 < self.light_yield < math.inf):
             raise ValueError("gain_factor and light_yield must be above 0")
-        edges = self._edges - self.offset_channels if self.offset_channels else self._edges
-        edges_kev = edges * (self._kev_per_channel / (gain * self.light_yield))
-        below = np.interp(edges_kev, light.energy_kev, light.cumulative_cps)
-        if self.options.pulser_cps:
-            position, sigma = self._pulser(gain)
-            nodes, values = normal_table()
-            below += self.options.pulser_cps * np.interp(
-                (self._edges - position) / sigma, nodes, values
-            )
+        options, edges = self.options, self._edges
+        cps = float(light.cumulative_cps[-1]) + options.pulser_cps
+        if options.pile_up_us:
+            even = np.arange(options.channels + 1, dtype=np.float64) - 0.5
+            resolving_s = options.pile_up_us * 1e-6 * self.rate_factor
+            piled = electronics.piled_up(self._below(even, gain, light), cps, resolving_s)
+            below = np.interp(edges, even, piled)
+        else:
+            below = self._below(edges, gain, light)
+        if options.saturation_channel:
+            below = electronics.saturated(below, edges, cps, options.saturation_channel)
         # Rounding can leave a difference just below zero.
         self._rates = np.abs(below[1:] - below[:-1])
         self._rates_settings = settings
         return self._rates
+
+    def _below(self, edges: Floats, gain: float, light: _Light) -> Floats:
+        """Pulses a live second that are lower than each edge."""
+        heights = edges - self.offset_channels if self.offset_channels else edges
+        kev = heights * (self._kev_per_channel / (gain * self.light_yield))
+        if self._light_exponent != 1:
+            kev = _LINEAR_AT_KEV * (kev.clip(0) / _LINEAR_AT_KEV) ** (1 / self._light_exponent)
+        below = np.interp(kev, light.energy_kev, light.cumulative_cps)
+        if self.options.pulser_cps:
+            position, sigma = self._pulser(gain)
+            pulses = np.interp((edges - position) / sigma, *normal_table())
+            below += self.options.pulser_cps * pulses
+        return below
 
     def _pulser(self, gain: float) -> tuple[float, float]:
         """Position and sigma, in channels."""
@@ -213,24 +237,22 @@ class Simulator:
     def _detector(self, resolution_factor: float) -> Detector:
         options = self.options
         percent = options.resolution_percent * resolution_factor
-        return _detector(options.preset, percent, options.tail_percent, self._kev_per_channel)
+        shape = tuple((key, getattr(options, key)) for key in _SHAPE_KEYS)
+        return _detector(options.preset, percent, shape, self._kev_per_channel)
 
 
 @lru_cache(maxsize=64)
 def _detector(
-    preset: str, resolution_percent: float, tail_percent: float, kev_per_channel: float
+    preset: str,
+    resolution_percent: float,
+    shape: tuple[tuple[str, Any], ...],
+    kev_per_channel: float,
 ) -> Detector:
     if not 0.01 <= resolution_percent <= 200:
         raise ValueError(f"cannot simulate a resolution of {resolution_percent:g} %")
     typical = PRESETS[preset].detector
-    detector = replace(typical, resolution_percent=resolution_percent, tail_percent=tail_percent)
+    detector = replace(typical, resolution_percent=resolution_percent, **dict(shape))
     # Cells wider than channels would show as a staircase on a strong line.
     needed = _CELLS_PER_CHANNEL * detector.sigma_kev(detector.reference_kev) / kev_per_channel
     cells = 2 ** math.ceil(math.log2(min(needed, _MOST_CELLS_PER_SIGMA)))
     return replace(detector, cells_per_sigma=max(cells, typical.cells_per_sigma))
-
-
-@lru_cache(maxsize=16)
-def _edges(channels: int, threshold_channel: float) -> Floats:
-    """Channel i reaches from i - 0.5 to i + 0.5; those below the threshold have no width."""
-    return np.maximum(np.arange(channels + 1, dtype=np.float64) - 0.5, threshold_channel)

@@ -51,6 +51,9 @@ NUCLIDES: dict[str, Emissions] = {
 }
 # fmt: on
 
+LEAD_K_EDGE_KEV = 88.005
+LEAD_X_RAYS: Emissions = ((72.805, 0.29), (74.969, 0.49), (84.8, 0.17), (87.3, 0.05))
+
 NATURAL_ACTIVITIES = {"K-40": 14.0, "Ra-226": 1.0, "Th-232": 1.0}
 """Relative activities in ordinary concrete."""
 

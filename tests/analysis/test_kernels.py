@@ -1,5 +1,7 @@
 """Each tuned kernel against a plain float64 version of itself."""
 
+import dataclasses
+import json
 import os
 import subprocess
 import sys
@@ -9,9 +11,10 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 
-from daq.analysis import LineShape, fit_line
-from daq.analysis.kernels.chain import PAD, jump_odds, screen
+from daq.analysis import LineShape, fit_curves, fit_line
+from daq.analysis.kernels.markov import PAD, jump_odds, screen
 from daq.analysis.kernels.special import NORMAL_PEAK, exp, log, mills_ratio
+from daq_drivers.sim import SimOptions, Simulator
 from tests.analysis.synthetic import core, low_tail, shelf
 from tests.needs import ROOT
 
@@ -79,6 +82,24 @@ def test_the_fit_and_its_errors_match_a_general_minimiser(fwhm):
     found = np.array([peak.position - 1, peak.fwhm, peak.area])
     assert (found - best.x[:3]) / errors == pytest.approx([0, 0, 0], abs=0.1)
     assert [peak.position_err, peak.fwhm_err, peak.area_err] == pytest.approx(errors, rel=0.03)
+
+
+def test_the_interpreter_gives_what_the_compiler_does(tmp_path):
+    counts = Simulator(SimOptions(seed=3, channels=512, missing_every=32)).acquire(20).counts
+    np.save(tmp_path / "counts.npy", counts)
+    script = (
+        "import dataclasses, json, sys, numpy as np, daq.analysis as a\n"
+        "counts = np.load(sys.argv[1])\n"
+        "peaks = [peak for curve in a.fit_curves(counts) for peak in curve.peaks]\n"
+        "peaks.append(a.fit_line(counts, 113, 8))\n"
+        "print(json.dumps([dataclasses.astuple(peak) for peak in peaks]))"
+    )
+    command = [sys.executable, "-W", "error", "-c", script, tmp_path / "counts.npy"]
+    printed = subprocess.check_output(command, env={**os.environ, "NUMBA_DISABLE_JIT": "1"})
+    peaks = [peak for curve in fit_curves(counts) for peak in curve.peaks]
+    compiled = [dataclasses.astuple(peak) for peak in (*peaks, fit_line(counts, 113, 8))]
+    assert len(compiled) > 2
+    assert np.array(json.loads(printed)) == pytest.approx(np.array(compiled), rel=1e-3)
 
 
 @pytest.fixture

@@ -1,13 +1,24 @@
-"""What the electronics add to a spectrum: spikes, a threshold, and junk at both ends."""
+"""What an ADC adds to a spectrum: uneven channels, missing codes and spikes."""
 
 import math
 
 from daq.analysis.jit import inner
+from daq.analysis.kernels.special import log
 from daq.spectrum import Doubles
 
-_SPIKE_SIGMAS = 4.5
-_JUNK_CHANNELS = 2  # some formats keep their times here, and some ADCs their underflows
-_SHORT_SPECTRUM = 64
+JUNK_CHANNELS = 2  # some formats keep their times here, and some ADCs their underflows
+
+SAMPLES = 512  # places at which the channels' scatter is measured
+_LEAST_SAMPLED_COUNTS = 4.0  # a channel: with fewer, the noise is not near enough to Gaussian
+_SIXTH_DIFFERENCE_VARIANCE = 924.0  # the sum of its squared coefficients
+_MEDIAN_CHI2 = 0.455  # of one degree of freedom
+_UNEVEN_SIGMAS = 3.5  # evidence that it takes to call an ADC uneven
+_UNEVENNESS_RANGE = (1e-3, 2.0)
+
+_SPIKE_SIGMAS = 4.5  # noise reaches this in one spectrum of 16,384 channels in ten
+_SPIKE_SHOULDERS = 0.17  # of its height: what a peak of 1.2 channels FWHM leaves next door
+_SPIKE_LONENESS = 0.6  # a peak between two channels fills both; a spike stands this clear of each
+_HOLE = 0.5  # of its neighbours' counts: no valley between two peaks is so sharp
 
 
 @inner
@@ -20,69 +31,65 @@ def accumulate(counts: Doubles, cumulative: Doubles) -> None:
 
 
 @inner
-def remove_spikes(counts: Doubles) -> None:
-    """Replace each channel that stands out alone, as no peak over one channel wide can."""
+def unevenness(c: Doubles, samples: Doubles) -> float:
+    """The scatter of the channels' widths, or 0 if counting noise explains the counts' scatter.
+
+    A sixth difference is blind to all that is smooth, and its median to peaks. So the scatter is
+    that for which half the differences exceed their expected median. `samples` is scratch.
+    """
+    stride, count, total, squares = len(c) // SAMPLES + 1 | 1, 0, 0.0, 0.0
+    for i in range(JUNK_CHANNELS + 3, len(c) - JUNK_CHANNELS - 3, stride):
+        one, two, three = c[i - 1] + c[i + 1], c[i - 2] + c[i + 2], c[i - 3] + c[i + 3]
+        level = (c[i] + one + (two + three) / 2) / 5
+        if level > _LEAST_SAMPLED_COUNTS:
+            chi2 = (
+                (20 * c[i] - 15 * one + 6 * two - three) ** 2 / _SIXTH_DIFFERENCE_VARIANCE / level
+            )
+            # The squared unevenness that would make this difference a median one, and its vote.
+            samples[count, 0] = (chi2 / _MEDIAN_CHI2 - 1) / level
+            samples[count, 1] = vote = log(level)
+            count, total, squares = count + 1, total + vote, squares + vote * vote
+    low, high = _UNEVENNESS_RANGE
+    noise = math.sqrt(squares * max(3 / stride, 1.0)) / 2  # close differences share channels
+    if _votes_above(samples, count, low) <= total / 2 + _UNEVEN_SIGMAS * noise:
+        return 0.0
+    for _ in range(8):
+        middle = math.sqrt(low * high)
+        low, high = (
+            (middle, high) if _votes_above(samples, count, middle) > total / 2 else (low, middle)
+        )
+    return high
+
+
+@inner
+def _votes_above(samples: Doubles, count: int, scatter: float) -> float:
+    votes = 0.0
+    for k in range(count):
+        votes += samples[k, 1] * (samples[k, 0] > scatter**2)
+    return votes
+
+
+@inner
+def mend_codes(counts: Doubles, uneven: float, spikes: bool) -> int:
+    """Fill each missing channel, level each that stands out as no peak can, and count them."""
+    mended = 0
     for start in range(len(counts) - 4):
         left, here, right = counts[start + 1], counts[start + 2], counts[start + 3]
         near = (left + right) / 2
-        if (here - near) ** 2 <= _SPIKE_SIGMAS**2 * (near + here + 2) * 0.75:
+        variance = 0.75 * (near + here + 2) + 1.5 * (uneven * near) ** 2
+        if (here - near) ** 2 <= _SPIKE_SIGMAS**2 * variance:
             continue
         far_left, far_right = counts[start], counts[start + 4]
         far = (far_left + far_right) / 2
-        shoulders = near - far + math.sqrt(near + far)
-        spike = shoulders < 0.17 * (here - far) and here - max(left, right) > 0.6 * (here - near)
-        if (spike and here > near) or here < 0.5 * min(left, right, far_left, far_right):
+        beside = (left + far_right) / 2
+        missing = min(here, right) < _HOLE * min(left, far_right)
+        if missing and abs((here + right) / 2 - beside) < _HOLE * beside / 2:
+            counts[start + 2] = counts[start + 3] = (here + right) / 2  # its counts went next door
+        elif here < _HOLE * min(left, right, far_left, far_right):
             counts[start + 2] = near
-
-
-@inner
-def live_range(cumulative: Doubles) -> tuple[int, int]:
-    """The first channel above the threshold, and the first above the upper discriminator."""
-    channels = len(cumulative) - 1
-    if channels < _SHORT_SPECTRUM:
-        return 0, channels
-    first, end = _JUNK_CHANNELS, channels - _JUNK_CHANNELS
-    last = end
-    while last > first + 32 and cumulative[last - 1] == cumulative[end]:
-        last -= 1
-    top, under_top = cumulative[last] - cumulative[last - 4], cumulative[last - 16]
-    if top >= 8 and 6 * top > cumulative[last - 4] - under_top:
-        end = last - 1
-
-    for doublings in range(5):
-        knee = _knee(cumulative, first, end, 1 << doublings)
-        if knee:
-            return knee, end
-
-    # With a peak right above it, a threshold has no flat top; but the counts begin at a stroke.
-    start = first
-    while start < channels // 10 and cumulative[start + 1] - cumulative[first] < 3:
-        start += 1
-    step = cumulative[start + 2] - cumulative[start + 1]
-    lasts = cumulative[start + 24] - cumulative[start + 16] > 0.4 * step
-    return (start + 1 if start > first and step >= 8 and lasts else first), end
-
-
-@inner
-def _knee(cumulative: Doubles, first: int, end: int, size: int) -> int:
-    """Where a threshold ends, seen in blocks of `size` channels, or 0 if there is none.
-
-    A threshold is steep below its knee and flat above, which no peak's flank is.
-    """
-    sums = cumulative[first::size]
-    least, sag = (5, 0.3) if size == 1 else (20, 0.6)
-    for i in range(min((end - first) // size - 32, len(sums) // 3)):
-        here = sums[i + 1] - sums[i]
-        if here < least:
-            continue
-        near = (sums[i + 4] - sums[i + 1]) / 3
-        if sums[i] - sums[0] > 0.05 * (sums[min(i + 256, len(sums) - 1)] - sums[i]) + 4 * near:
-            break
-        foot = (sums[max(i - 4, 0)] - sums[max(i - 8, 0)]) / 4
-        far = min(sums[i + 10] - sums[i + 4], sums[i + 16] - sums[i + 10]) / 6
-        if foot < 0.1 * here and near < 1.25 * here and far > sag * here and (i > 4 or size == 1):
-            top = i
-            while top < i + 3 and sums[top + 1] - sums[top] < 0.97 * min(near, far):
-                top += 1
-            return first + top * size
-    return 0
+        elif spikes and here > near:
+            narrow = near - far + math.sqrt(near + far) < _SPIKE_SHOULDERS * (here - far)
+            if narrow and here - max(left, right) > _SPIKE_LONENESS * (here - near):
+                counts[start + 2] = near
+        mended += counts[start + 2] != here
+    return mended

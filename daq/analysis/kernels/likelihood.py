@@ -9,18 +9,21 @@ from daq.analysis.kernels.model import (
     CUBIC,
     EXPECTED_LOG_SIGMA,
     EXPECTED_POSITION,
-    GUEST,
     HIGH,
     KIND,
     LOG_SIGMA,
+    LOG_SIGMA_ERR,
     LOW,
+    NEIGHBOUR,
     PER_PEAK,
     POSITION,
     POSITION_ERR,
-    SHELF,
-    SHELF_SLACK,
+    STEP,
+    STEP_PRIOR,
     USUAL_TAIL_LOG_LENGTH,
-    WIDTH_SLACK,
+    WIDTH_OFFSET,
+    WIDTH_PRIOR,
+    WIDTH_VARIANCE,
     WITH_TAILS,
     Model,
     Workspace,
@@ -34,13 +37,20 @@ from daq.spectrum import Doubles
 # bin to be off by these shares of its net and of its total counts.
 SHAPE_TOLERANCE, CONTINUUM_TOLERANCE = 0.01, 0.002
 
-_MAX_EVALUATIONS = 24
-_SETTLED = 0.1  # a step that promises less than this is the last one
-_LEAST_LOG_SIGMA = math.log(0.25)
-_SLOPE_SLACK = 3.0
-_CONVEXITY = 0.3  # of its slack: a smooth continuum falls ever more slowly
-_LOW_TAIL_SLACK, _HIGH_TAIL_SLACK, _TAIL_LENGTH_SLACK = 0.1, 0.025, 0.35
-_RIGID_SIGMAS = 0.01
+_STRAY = 0.03  # counts added to each bin and its mean, so that one stray count cannot steer a fit
+_MAX_EVALUATIONS = 32
+_SETTLED = 0.1  # in χ²: an update that promises less is the last one
+_NEARLY_SETTLED = 4.0  # in χ²: a fit that stops this close to its best, two sigma, still counts
+_LEAST_LOG_SIGMA = math.log(0.25)  # channels: below this, all counts fall into one
+_SLOPE_PRIOR = 3.0  # e-foldings of the background in half a window
+_CONVEXITY = 0.3  # of its prior: a smooth continuum falls ever more slowly
+_LOW_TAIL_PRIOR, _HIGH_TAIL_PRIOR = 0.1, 0.025  # shares of the area: lost charge, and pile-up
+_TAIL_LENGTH_PRIOR = 0.35  # in its logarithm
+_MOST_LOW_TAIL, _MOST_HIGH_TAIL = 0.6, 0.4  # together they may take all of the area, but no more
+_FREEDOM = 3.0  # of the priors that are Student's t: one value in 17 lies beyond three sigma
+# In sigmas of the peak: how far it may lie from its seed. A neighbour is only half in view.
+_PLACE_PRIOR, _NEIGHBOUR_PLACE_PRIOR, _RIGID_PLACE_PRIOR = 3.0, 1 / 3, 0.01
+_POOR_SIGMAS = 2.5  # of χ²: a right model misses by this much in one fit of a hundred
 _HELD = 1e30
 
 
@@ -67,7 +77,7 @@ def fit(model: Model, work: Workspace, cumulative: Doubles) -> None:
                 break
             longest = 1.0
             for a in range(size):
-                longest = max(longest, abs(work.step[a]) / work.stride[a])
+                longest = max(longest, abs(work.update[a]) / work.stride[a])
             fraction = min(2 * fraction, 1 / longest)
         elif fraction > 0.01 and best < math.inf:
             fraction *= 0.3
@@ -82,13 +92,15 @@ def fit(model: Model, work: Workspace, cumulative: Doubles) -> None:
         _goodness(model, work)
         _normal_equations(model, work, size)
         _priors(model, work)
-        model.converged = _solve(work, size) < 4 * max(1.0, best / model.bins) < math.inf
+        model.converged = (
+            _solve(work, size) < _NEARLY_SETTLED * max(1.0, best / model.bins) < math.inf
+        )
     _errors(model, work, size)
 
 
 @inner
 def _load(model: Model, work: Workspace, cumulative: Doubles) -> None:
-    """Bin the counts, weight the bins, and scale the priors of the shelves."""
+    """Bin the counts, weight the bins, and scale the priors of the steps."""
     floor = math.inf
     for i in range(model.bins):
         start = model.first + i * model.bin_size
@@ -97,15 +109,17 @@ def _load(model: Model, work: Workspace, cumulative: Doubles) -> None:
     tolerance = 1.0 if model.tolerant else 0.0
     for i in range(model.bins):
         counts = work.counts[i]
+        below, above = work.counts[max(i - 1, 0)], work.counts[min(i + 1, model.bins - 1)]
         excess = (SHAPE_TOLERANCE * (counts - floor)) ** 2 + (CONTINUUM_TOLERANCE * counts) ** 2
-        work.weight[i] = (counts + 1) / (counts + 1 + tolerance * excess)
+        uneven = model.unevenness**2 * (below + counts + above) / (3 * model.bin_size)
+        work.weight[i] = 1 / (1 + tolerance * excess / (counts + 1) + uneven)
     for i in range(model.bins, padded(model.bins)):
         work.counts[i] = work.weight[i] = 0.0
     for j in range(model.count):
         height_per_area = NORMAL_PEAK * exp(-model.peaks[j, LOG_SIGMA])
-        height = height_per_area * max(model.peaks[j, AREA], 1.0)
-        work.shelf_per_area[j] = model.shelf_share * height_per_area
-        work.shelf_precision[j] = 1 / (model.peaks[j, SHELF_SLACK] * height) ** 2
+        height = height_per_area * max(model.peaks[j, AREA], 1.0) + abs(model.peaks[j, STEP])
+        work.step_per_area[j] = model.step_share * height_per_area
+        work.step_precision[j] = 1 / (model.peaks[j, STEP_PRIOR] * height) ** 2
 
 
 @inner
@@ -113,8 +127,8 @@ def _deviance(model: Model, work: Workspace) -> float:
     """Twice the log-likelihood ratio to a perfect fit (Baker and Cousins, NIM 221, 437)."""
     total = 0.0
     for i in range(padded(model.bins)):
-        counts, mean = work.counts[i], max(work.mean[i], 1e-9)
-        total += work.weight[i] * (mean - counts + counts * log((counts + 1e-12) / mean))
+        counts, mean = work.counts[i] + _STRAY, max(work.mean[i] + _STRAY, 1e-9)
+        total += work.weight[i] * (mean - counts + counts * log(counts / mean))
     return 2 * total
 
 
@@ -123,7 +137,7 @@ def _normal_equations(model: Model, work: Workspace, size: int) -> None:
     """The score, and the lower triangle of the Fisher information."""
     bins, jacobian = padded(model.bins), work.jacobian
     for i in range(bins):
-        work.precision[i] = work.weight[i] / max(work.mean[i], 1e-9)
+        work.precision[i] = work.weight[i] / max(work.mean[i] + _STRAY, 1e-9)
     for a in range(size):
         score = 0.0
         for i in range(bins):
@@ -140,7 +154,7 @@ def _normal_equations(model: Model, work: Workspace, size: int) -> None:
                 s3 += work.scratch[i] * jacobian[b3, i]
             row = work.hessian[a]
             row[b], row[b1], row[b2], row[b3] = s0, s1, s2, s3
-    work.hessian[0, 0] += 0.3  # keeps the step finite where there is no background at all
+    work.hessian[0, 0] += 0.3  # keeps the update finite where there is no background at all
 
 
 @inner
@@ -161,49 +175,72 @@ def _tie(work: Workspace, a: int, b: int, ratio: float, offset: float, precision
 
 
 @inner
+def _student(squared: float) -> tuple[float, float]:
+    """For a squared distance in sigmas: its cost under Student's t, and its share of the pull."""
+    return (_FREEDOM + 1) * log(1 + squared / _FREEDOM), (_FREEDOM + 1) / (_FREEDOM + squared)
+
+
+@inner
+def _width_priors(model: Model, work: Workspace) -> float:
+    """Each width strays from the curve with heavy tails, and all may share one factor.
+
+    The factor is integrated out, which couples the widths.
+    """
+    peaks, precisions = model.peaks, work.width_precision
+    common_precision = 1 / (model.common_width_prior**2 + 1e-20)
+    common = cost = total = 0.0
+    for turn in range(4):  # the factor and the pulls depend on each other
+        total, pulled, cost = common_precision, 0.0, common_precision * common**2
+        for j in range(model.count):
+            offset = peaks[j, LOG_SIGMA] - peaks[j, EXPECTED_LOG_SIGMA]
+            own, share = ((offset - common) / peaks[j, WIDTH_PRIOR]) ** 2, 1.0
+            if turn and not model.rigid:
+                own, share = _student(own)
+            precisions[j] = share / peaks[j, WIDTH_PRIOR] ** 2
+            total, pulled, cost = total + precisions[j], pulled + precisions[j] * offset, cost + own
+        common = pulled / total
+    for j in range(model.count):
+        a = model.shared + PER_PEAK * j + LOG_SIGMA
+        _pull(work, a, peaks[j, LOG_SIGMA] - peaks[j, EXPECTED_LOG_SIGMA] - common, precisions[j])
+        for k in range(j + 1):
+            work.hessian[a, a - PER_PEAK * (j - k)] -= precisions[j] * precisions[k] / total
+    return cost
+
+
+@inner
 def _priors(model: Model, work: Workspace) -> float:
     """Add the priors to the normal equations, and return their cost."""
-    peaks, cost = model.peaks, _pull(work, 1, model.background[1], 1 / _SLOPE_SLACK**2)
+    peaks, cost = model.peaks, _pull(work, 1, model.background[1], 1 / _SLOPE_PRIOR**2)
     for a in range(2, min(model.shared, CUBIC)):
-        usual = _CONVEXITY * model.curvature_slack if model.curvature_slack < 0.1 else 0.0
-        cost += _pull(work, a, model.background[a] - usual, 1 / model.curvature_slack**2)
+        usual = _CONVEXITY * model.curvature_prior if model.curvature_prior < 0.1 else 0.0
+        cost += _pull(work, a, model.background[a] - usual, 1 / model.curvature_prior**2)
     if model.shared == WITH_TAILS:
         for side in range(2):
-            slack = _LOW_TAIL_SLACK if side == LOW else _HIGH_TAIL_SLACK
-            cost += _pull(work, CUBIC + side, model.tail_share[side], 1 / slack**2)
+            sigma = _LOW_TAIL_PRIOR if side == LOW else _HIGH_TAIL_PRIOR
+            own, share = _student((model.tail_share[side] / sigma) ** 2)
+            _pull(work, CUBIC + side, model.tail_share[side], share / sigma**2)
             offset = model.tail_log_length[side] - USUAL_TAIL_LOG_LENGTH
-            cost += _pull(work, CUBIC + 2 + side, offset, 1 / _TAIL_LENGTH_SLACK**2)
-
-    # The widths may share one factor. Integrating it out couples them all.
-    total_precision, total_offset = 1 / (model.common_width_slack**2 + 1e-20), 0.0
+            cost += own + _pull(work, CUBIC + 2 + side, offset, 1 / _TAIL_LENGTH_PRIOR**2)
+    cost += _width_priors(model, work)
     for j in range(model.count):
-        row, precision = model.shared + PER_PEAK * j, 1 / peaks[j, WIDTH_SLACK] ** 2
-        offset = peaks[j, LOG_SIGMA] - peaks[j, EXPECTED_LOG_SIGMA]
-        cost += _pull(work, row + LOG_SIGMA, offset, precision)
-        total_precision += precision
-        total_offset += precision * offset
-
-        offset = peaks[j, SHELF] - work.shelf_per_area[j] * peaks[j, AREA]
-        ratio, precision = work.shelf_per_area[j], work.shelf_precision[j]
-        cost += _tie(work, row + SHELF, row + AREA, ratio, offset, precision)
+        row, ratio = model.shared + PER_PEAK * j, work.step_per_area[j]
+        offset = peaks[j, STEP] - ratio * peaks[j, AREA]
+        own, share = offset**2 * work.step_precision[j], 1.0
+        if model.shared == WITH_TAILS:
+            own, share = _student(own)
+        _tie(work, row + STEP, row + AREA, ratio, offset, share * work.step_precision[j])
+        cost += own
 
         offset = peaks[j, POSITION] - peaks[j, EXPECTED_POSITION]
         precision = exp(-2 * peaks[j, EXPECTED_LOG_SIGMA])
         if model.rigid and j > 0:
             offset -= peaks[0, POSITION] - peaks[0, EXPECTED_POSITION]
-            precision /= _RIGID_SIGMAS**2
+            precision /= _RIGID_PLACE_PRIOR**2
             cost += _tie(work, row + POSITION, model.shared + POSITION, 1.0, offset, precision)
         else:
-            cost += _pull(
-                work, row + POSITION, offset, precision * (9 if peaks[j, KIND] == GUEST else 1 / 9)
-            )
-    for j in range(model.count):
-        a, share = model.shared + PER_PEAK * j + LOG_SIGMA, 1 / peaks[j, WIDTH_SLACK] ** 2
-        share /= total_precision
-        work.gradient[a] += share * total_offset
-        for k in range(j + 1):
-            work.hessian[a, a - PER_PEAK * (j - k)] -= share / peaks[k, WIDTH_SLACK] ** 2
-    return cost - total_offset**2 / total_precision
+            sigmas = _NEIGHBOUR_PLACE_PRIOR if peaks[j, KIND] == NEIGHBOUR else _PLACE_PRIOR
+            cost += _pull(work, row + POSITION, offset, precision / sigmas**2)
+    return cost
 
 
 @inner
@@ -213,32 +250,33 @@ def _declare(work: Workspace, a: int, value: float, low: float, high: float, str
 
 @inner
 def _read_parameters(model: Model, work: Workspace) -> None:
-    """List the parameters, each with its bounds and the longest step that it may take."""
+    """List the parameters, each with its bounds and the longest update that it may take."""
     c = model.background
     for a in range(CUBIC):
         _declare(work, a, c[a], -60.0, 60.0, 2.0)
     for side in range(2):
-        _declare(work, CUBIC + side, model.tail_share[side], 0.0, 0.3 if side == HIGH else 0.6, 0.2)
+        most = _MOST_HIGH_TAIL if side == HIGH else _MOST_LOW_TAIL
+        _declare(work, CUBIC + side, model.tail_share[side], 0.0, most, 0.2)
         _declare(work, CUBIC + 2 + side, model.tail_log_length[side], 0.1, 2.0, 0.5)
-    # Noise may take a shelf below zero, or positions would be biased; but never the mean.
-    lowest_shelf = -0.5 * exp(c[0] - abs(c[1]) - abs(c[2]) - abs(c[3])) / max(model.count, 1)
+    # Noise may take a step below zero, or positions would be biased; but never the mean.
+    lowest_step = -0.5 * exp(c[0] - abs(c[1]) - abs(c[2]) - abs(c[3])) / max(model.count, 1)
     if model.shared == WITH_TAILS:
-        lowest_shelf = 0.0
+        lowest_step = 0.0
     for j in range(model.count):
         row, peak = model.shared + PER_PEAK * j, model.peaks[j]
         sigma = exp(peak[LOG_SIGMA])
         _declare(work, row + AREA, peak[AREA], 0.0, math.inf, math.inf)
         _declare(work, row + POSITION, peak[POSITION], -math.inf, math.inf, sigma)
         _declare(work, row + LOG_SIGMA, peak[LOG_SIGMA], _LEAST_LOG_SIGMA, 12.0, 0.4)
-        if peak[KIND] == GUEST:  # only half in the window, it could turn into anything
+        if peak[KIND] == NEIGHBOUR:  # only half in the window, it could turn into anything
             work.highest[row + LOG_SIGMA] = max(peak[EXPECTED_LOG_SIGMA] + 0.4, peak[LOG_SIGMA])
-        _declare(work, row + SHELF, peak[SHELF], min(lowest_shelf, peak[SHELF]), math.inf, math.inf)
+        _declare(work, row + STEP, peak[STEP], min(lowest_step, peak[STEP]), math.inf, math.inf)
 
 
 @inner
 def _write_parameters(model: Model, work: Workspace, fraction: float) -> None:
     for a in range(model.shared + PER_PEAK * model.count):
-        value = work.value[a] + (fraction * work.step[a] if fraction else 0.0)
+        value = work.value[a] + (fraction * work.update[a] if fraction else 0.0)
         value = min(max(value, work.lowest[a]), work.highest[a])
         if a >= model.shared:
             model.peaks[(a - model.shared) // PER_PEAK, (a - model.shared) % PER_PEAK] = value
@@ -252,11 +290,11 @@ def _write_parameters(model: Model, work: Workspace, fraction: float) -> None:
 
 @inner
 def _solve(work: Workspace, size: int) -> float:
-    """Find the step, and return the fall in cost that it promises.
+    """Find the update, and return the fall in cost that it promises.
 
     The parameter that would cross its bound first is pinned to it, and the rest solved for again.
     """
-    h, step, diagonal, pinned = work.hessian, work.step, work.diagonal, work.pinned
+    h, update, diagonal, pinned = work.hessian, work.update, work.diagonal, work.pinned
     for a in range(size):  # the upper triangle keeps what the factors overwrite
         diagonal[a], work.target[a], pinned[a] = h[a, a] * (1 + 1e-10) + 1e-30, work.gradient[a], 0
         for b in range(a):
@@ -266,27 +304,27 @@ def _solve(work: Workspace, size: int) -> float:
         first, soonest = -1, 1.0
         for a in range(size):
             if diagonal[a] == _HELD:
-                step[a] = pinned[a]
+                update[a] = pinned[a]
                 continue
-            room = (work.lowest[a] if step[a] < 0 else work.highest[a]) - work.value[a]
-            if abs(room) < soonest * abs(step[a]):
-                first, soonest = a, abs(room / step[a])
+            room = (work.lowest[a] if update[a] < 0 else work.highest[a]) - work.value[a]
+            if abs(room) < soonest * abs(update[a]):
+                first, soonest = a, abs(room / update[a])
         if first < 0:
             break
-        diagonal[first], pinned[first] = _HELD, soonest * step[first]
+        diagonal[first], pinned[first] = _HELD, soonest * update[first]
         for b in range(size):
             if b != first:
                 work.target[b] -= h[min(b, first), max(b, first)] * pinned[first]
     promised = 0.0
     for a in range(size):
-        promised += step[a] * work.gradient[a]
+        promised += update[a] * work.gradient[a]
     return abs(promised)
 
 
 @inner
 def _factorise(work: Workspace, size: int) -> None:
-    """Solve for `work.step` by LDLᵀ. L is left below the Hessian's diagonal, and 1 / D on it."""
-    h, step, row = work.hessian, work.step, work.scratch
+    """Solve for `work.update` by LDLᵀ. L is left below the Hessian's diagonal, and 1 / D on it."""
+    h, update, row = work.hessian, work.update, work.scratch
     for a in range(size):
         pivot, residual = work.diagonal[a], work.target[a]
         for b in range(a):
@@ -295,13 +333,13 @@ def _factorise(work: Workspace, size: int) -> None:
                 total -= row[c] * h[b, c]
             row[b], h[a, b] = total, total * h[b, b]
             pivot -= total * h[a, b]
-            residual -= h[a, b] * step[b]
-        h[a, a], step[a] = 1 / max(pivot, 1e-12 * work.diagonal[a]), residual
+            residual -= h[a, b] * update[b]
+        h[a, a], update[a] = 1 / max(pivot, 1e-12 * work.diagonal[a]), residual
     for a in range(size - 1, -1, -1):
-        total = step[a] * h[a, a]
+        total = update[a] * h[a, a]
         for b in range(a + 1, size):
-            total -= h[b, a] * step[b]
-        step[a] = total
+            total -= h[b, a] * update[b]
+        update[a] = total
 
 
 @inner
@@ -309,7 +347,7 @@ def _errors(model: Model, work: Workspace, size: int) -> None:
     """The square roots of the covariance's diagonal, from the factors that `_solve` left."""
     h, column = work.hessian, work.precision
     for j in range(model.count):
-        for parameter in range(SHELF):
+        for parameter in range(STEP):
             a = model.shared + PER_PEAK * j + parameter
             column[a], variance = 1.0, h[a, a]
             for b in range(a + 1, size):
@@ -325,6 +363,12 @@ def _errors(model: Model, work: Workspace, size: int) -> None:
         peak[AREA_ERR] = max(peak[AREA_ERR], counted)
         if not model.rigid:  # there, the neighbours' counts place the line as well
             peak[POSITION_ERR] = max(peak[POSITION_ERR], exp(peak[LOG_SIGMA]) / counted)
+        # Take the prior out of the width again, to leave what the counts say.
+        prior = 1 / (1 / work.width_precision[j] + model.common_width_prior**2)
+        both = 1 / peak[LOG_SIGMA_ERR] ** 2
+        measured = max(both - prior, 0.02 * both)
+        peak[WIDTH_OFFSET] = (peak[LOG_SIGMA] - peak[EXPECTED_LOG_SIGMA]) * both / measured
+        peak[WIDTH_VARIANCE] = excess_variance(model) / measured
 
 
 @inner
@@ -345,3 +389,9 @@ def _goodness(model: Model, work: Workspace) -> None:
 def excess_variance(model: Model) -> float:
     """By what factor the residuals are surely larger than noise."""
     return max(1.0, model.misfit / (model.ndf + 1.5 * math.sqrt(2 * model.ndf)))
+
+
+@inner
+def shape_misfit(model: Model) -> float:
+    """The part of chi-squared that noise cannot explain."""
+    return max(model.misfit - model.ndf - _POOR_SIGMAS * math.sqrt(2 * model.ndf) - 2, 0.0)

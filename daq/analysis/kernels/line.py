@@ -7,35 +7,38 @@ import numpy as np
 
 from daq.analysis.jit import inner, kernel
 from daq.analysis.kernels.cleaning import accumulate
-from daq.analysis.kernels.likelihood import fit
+from daq.analysis.kernels.likelihood import fit, shape_misfit
 from daq.analysis.kernels.model import (
     AREA,
     AREA_ERR,
+    CHOICE_VARIANCE,
     CUBIC,
     EXPECTED_POSITION,
     HIGH,
     KIND,
+    LOG_SIGMA,
     LOG_SIGMA_ERR,
     LOW,
     MAX_BINS,
     MODEL,
     PEAK,
     POSITION,
-    POSITION_ERR,
     QUADRATIC,
-    SHELF_SLACK,
     SIGNIFICANCE,
-    WIDTH_SLACK,
+    STEP_PRIOR,
+    WIDTH_PRIOR,
     WORKSPACE,
     Model,
     add_peak,
     clear,
     evaluate,
     fwhm_of,
+    is_reported,
     remove_peak,
 )
 from daq.analysis.kernels.records import assign, local
-from daq.analysis.kernels.window import FREE_CURVATURE, guess_area, mean_between, set_window
+from daq.analysis.kernels.relief import mean_between
+from daq.analysis.kernels.window import FREE_CURVATURE, guess_area, set_window
 from daq.spectrum import Doubles
 
 PEAK_FIELDS = 9
@@ -43,22 +46,41 @@ _BINS_PER_FWHM = 8.0
 _HELD = 1e-4
 _CLEAR = 7.0
 _LEAST_SIGNIFICANCE = 2.0
-_TRUSTED_MISFIT = 0.05  # the share by which bins may typically miss the model
+# The share by which bins may typically miss the model. A held shape that misses is out of date.
+_TRUSTED_MISFIT, _TRUSTED_RIGID_MISFIT = 0.25, 0.05
+_TRUSTED_POSITION_ERR, _TRUSTED_AREA_ERR = 0.3, 0.4  # of the FWHM, and of the area
+_MISFIT_MODES = (
+    4.0  # a wrong shape's χ² does not average out: it lies in about so many patterns
+)
+_TAIL_DOUBT = 0.15  # of the tails: how much of them could as well be core or background
+_TRUSTED_MARGIN = 0.7  # FWHM: the window must reach well down both flanks
+
+
+@inner
+def _error(model: Model, j: int, parameter: int) -> float:
+    """The error from noise, a shape that misses, the tails, and the choice of model."""
+    peak, tails = model.peaks[j], model.tail_share[LOW] + model.tail_share[HIGH]
+    misfit = shape_misfit(model) / max(model.ndf / 3, _MISFIT_MODES)
+    variance = peak[AREA_ERR + parameter] ** 2 * (1 + misfit) + peak[CHOICE_VARIANCE + parameter]
+    unit = (peak[AREA], math.exp(peak[LOG_SIGMA]), 1.0)[parameter]
+    return math.sqrt(variance + (_TAIL_DOUBT * tails * unit) ** 2)
 
 
 @inner
 def _describe(model: Model, j: int, row: Doubles) -> None:
     """The fields of `Peak`, in order."""
     peak, fwhm = model.peaks[j], fwhm_of(model, j)
-    row[0], row[1] = peak[POSITION], peak[POSITION_ERR]
-    row[2], row[3] = fwhm, fwhm * peak[LOG_SIGMA_ERR]
-    row[4], row[5] = peak[AREA], peak[AREA_ERR]
-    row[6], row[7] = peak[SIGNIFICANCE], model.chi2 / model.ndf
+    row[0], row[2], row[4] = peak[POSITION], fwhm, peak[AREA]
+    for column, parameter in ((1, POSITION), (3, LOG_SIGMA), (5, AREA)):
+        row[column] = peak[AREA_ERR + parameter] if model.rigid else _error(model, j, parameter)
     noise = model.ndf + 4 * math.sqrt(2 * model.ndf)
-    fits = model.misfit < 1.5 * noise or model.chi2 < noise + _TRUSTED_MISFIT**2 * peak[AREA]
-    inside = model.half_span - abs(peak[POSITION] - model.centre) > 0.7 * fwhm
-    measured = peak[POSITION_ERR] < 0.3 * fwhm and peak[AREA] > 2.5 * peak[AREA_ERR]
-    row[8] = model.converged and fits and inside and measured and fwhm > 1
+    allowed = _TRUSTED_RIGID_MISFIT if model.rigid else _TRUSTED_MISFIT
+    fits = model.misfit < 1.5 * noise or model.chi2 < noise + allowed**2 * peak[AREA]
+    inside = model.half_span - abs(peak[POSITION] - model.centre) > _TRUSTED_MARGIN * fwhm
+    measured = row[1] < _TRUSTED_POSITION_ERR * fwhm and row[5] < _TRUSTED_AREA_ERR * peak[AREA]
+    row[3] *= fwhm
+    row[6], row[7] = peak[SIGNIFICANCE], model.chi2 / model.ndf
+    row[8] = peak[KIND] == PEAK and model.converged and fits and inside and measured and fwhm > 1
 
 
 @kernel
@@ -71,7 +93,7 @@ def tabulate(models: Any) -> Doubles:
     for k in range(len(models)):
         model = models[k]
         for j in range(model.count):
-            if model.peaks[j, KIND] != PEAK:
+            if not is_reported(model, j):
                 continue
             place = count
             while place and table[place - 1, 0] > model.peaks[j, POSITION]:
@@ -96,7 +118,7 @@ def draw(models: Any, k: int, total: Doubles, background: Doubles) -> None:
             for i in range(model.bins):
                 curve[start + i] = work.mean[i]
         for j in range(model.count):
-            if model.peaks[j, KIND] == PEAK:
+            if is_reported(model, j):
                 model.peaks[j, AREA] = 0.0
 
 
@@ -130,7 +152,7 @@ def fit_line(
 
     `counts` start at channel `origin`, from which the positions are counted.
     """
-    below, above, order, shelf, low_tail, low_length, high_tail, high_length, resolution = shape
+    below, above, order, step, low_tail, low_length, high_tail, high_length, resolution = shape
     cumulative = np.empty(len(counts) + 1)
     model, null, work = local(MODEL), local(MODEL), local(WORKSPACE)
     accumulate(counts, cumulative)
@@ -142,9 +164,9 @@ def fit_line(
     # The window follows the line, so that the result does not depend on where the fit began.
     for _ in range(4):
         clear(model)
-        model.shared, model.shelf_share = CUBIC if order > 2 else QUADRATIC, shelf
+        model.shared, model.step_share = CUBIC if order > 2 else QUADRATIC, step
         model.rigid, model.tolerant = True, False
-        model.common_width_slack = 0.0 if fixed_width else 0.7
+        model.common_width_prior = 0.0 if fixed_width else 0.7
         model.tail_share[LOW], model.tail_log_length[LOW] = low_tail, math.log(low_length)
         model.tail_share[HIGH], model.tail_log_length[HIGH] = high_tail, math.log(high_length)
         add_peak(model, centre, width, 0.0, _HELD)
@@ -154,10 +176,10 @@ def fit_line(
         low, high = centre - max(below * unit, 3.0), centre + max(above * unit, 3.0)
         if not set_window(model, cumulative, low, high, width / _BINS_PER_FWHM):
             return False
-        model.curvature_slack = FREE_CURVATURE if order > 1 else _HELD
+        model.curvature_prior = FREE_CURVATURE if order > 1 else _HELD
         for j in range(model.count):
             guess_area(model, cumulative, j)
-            model.peaks[j, SHELF_SLACK] = _HELD
+            model.peaks[j, STEP_PRIOR] = _HELD
         fit(model, work, cumulative)
         moved, stretched = model.peaks[0, POSITION] - centre, fwhm_of(model, 0) / width
         if not (abs(centre + moved - position) < 2 * fwhm and 0.25 < stretched * width / fwhm < 4):
@@ -176,7 +198,7 @@ def fit_line(
         remove_peak(null, 0)
         for j in range(null.count):
             null.peaks[j, EXPECTED_POSITION] = null.peaks[j, POSITION]
-            null.peaks[j, WIDTH_SLACK] = _HELD
+            null.peaks[j, WIDTH_PRIOR] = _HELD
         fit(null, work, cumulative)
         peak[SIGNIFICANCE] = math.sqrt(max(null.cost - model.cost, 0.0))
     _describe(model, 0, row)

@@ -1,9 +1,9 @@
-"""What is fitted to one stretch of a spectrum: peaks, their tails and shelves, and a background.
+"""What is fitted to one region of a spectrum: peaks, their tails and steps, and a background.
 
-    mean(x) = exp(cubic(x)) + Σ area · (core + low tail + high tail) + shelf · step
+    mean(x) = exp(cubic(x)) + Σ area · (core + low tail + high tail) + step · (1 - ∫ core)
 
-A core is a Gaussian, a tail is the same Gaussian convolved with an exponential, and the step is
-its integral. Cores and tails are integrated over each bin exactly.
+A core is a Gaussian, and a tail is the same Gaussian convolved with an exponential. Both are
+integrated over each bin exactly. Edges and humps are fitted in this form too, and told apart later.
 """
 
 import math
@@ -26,20 +26,24 @@ LANES = 8  # loops run over a multiple of this many bins, so that no scalar rema
 # Parameters in order: the background's, the tails' if they are free, then four for each peak.
 QUADRATIC, CUBIC, WITH_TAILS = 3, 4, 8
 LOW, HIGH = 0, 1
-AREA, POSITION, LOG_SIGMA, SHELF, PER_PEAK = 0, 1, 2, 3, 4
+AREA, POSITION, LOG_SIGMA, STEP, PER_PEAK = 0, 1, 2, 3, 4
 MAX_PARAMETERS = WITH_TAILS + PER_PEAK * MAX_PEAKS
 
 # Further columns of `Model.peaks`: the errors of the first three, the priors, and the verdict.
 AREA_ERR, POSITION_ERR, LOG_SIGMA_ERR = 4, 5, 6
-EXPECTED_POSITION, EXPECTED_LOG_SIGMA, WIDTH_SLACK, SHELF_SLACK = 7, 8, 9, 10
-SIGNIFICANCE, KIND, COLUMNS = 11, 12, 13
+EXPECTED_POSITION, EXPECTED_LOG_SIGMA, WIDTH_PRIOR, STEP_PRIOR = 7, 8, 9, 10
+SIGNIFICANCE, KIND = 11, 12
+# What the counts alone say of ln(FWHM / expected FWHM), and the variance that a line has in it.
+WIDTH_OFFSET, WIDTH_VARIANCE = 13, 14
+# Variances of area, position and ln sigma from the models that came close to being chosen.
+CHOICE_VARIANCE, COLUMNS = 15, 18
 
-# Kinds. All are fitted, but only the first is reported. A guest belongs to a neighbouring fit.
-PEAK, FALLING_EDGE, RISING_EDGE, HUMP, GUEST = range(5)
+# Kinds. The first two are reported, the second as unreliable. A neighbour belongs to another fit.
+PEAK, DOUBTFUL, CONTINUUM, NEIGHBOUR = range(4)
 
 
 class Model:
-    """The layout of a record. A slack is the standard deviation of a Gaussian prior."""
+    """The layout of a record. A prior is given as its sigma."""
 
     first: int
     bin_size: int
@@ -55,13 +59,15 @@ class Model:
     tail_log_length: Annotated[Doubles, 2]
     """In sigmas of the core."""
     peaks: Annotated[Doubles, MAX_PEAKS, COLUMNS]
-    curvature_slack: float
-    common_width_slack: float
+    curvature_prior: float
+    common_width_prior: float
     """Of one factor on all widths."""
-    shelf_share: float
-    """The expected height of a shelf, as a share of its peak's."""
+    step_share: float
+    """The expected height of a step, as a share of its peak's."""
     rigid: bool
     """Whether the peaks keep their expected distances from the first."""
+    unevenness: float
+    """The standard deviation of the ADC's channel widths, as a share of their mean."""
     tolerant: bool
     """Whether bins are weighted for the imperfection of the model as well as for their noise."""
     cost: float
@@ -93,7 +99,7 @@ class Workspace:
     # The normal equations:
     hessian: Annotated[Doubles, MAX_PARAMETERS, MAX_PARAMETERS]
     gradient: Annotated[Doubles, MAX_PARAMETERS]
-    step: Annotated[Doubles, MAX_PARAMETERS]
+    update: Annotated[Doubles, MAX_PARAMETERS]
     diagonal: Annotated[Doubles, MAX_PARAMETERS]
     target: Annotated[Doubles, MAX_PARAMETERS]
     pinned: Annotated[Doubles, MAX_PARAMETERS]
@@ -101,33 +107,34 @@ class Workspace:
     lowest: Annotated[Doubles, MAX_PARAMETERS]
     highest: Annotated[Doubles, MAX_PARAMETERS]
     stride: Annotated[Doubles, MAX_PARAMETERS]
-    shelf_per_area: Annotated[Doubles, MAX_PEAKS]
-    shelf_precision: Annotated[Doubles, MAX_PEAKS]
+    step_per_area: Annotated[Doubles, MAX_PEAKS]
+    step_precision: Annotated[Doubles, MAX_PEAKS]
+    width_precision: Annotated[Doubles, MAX_PEAKS]
 
 
 MODEL, WORKSPACE = layout(Model), layout(Workspace)
 USUAL_TAIL_LOG_LENGTH = math.log(1.5)
-SMALL_SHELF, LARGE_SHELF = 0.005, 0.05
-FREE_WIDTH, TIED_WIDTH = 0.5, 0.04
-STRONG = 9.0  # a peak this significant measures its own width
+SMALL_STEP = 0.005  # of the peak's height: what scattering in front of the detector gives
+FREE_WIDTH = 0.5  # a prior on ln FWHM that leaves the width to the counts
+STRONG = 9.0  # standard deviations: such a peak measures its own width to about a tenth
 
 
 @inner
 def clear(model: Model) -> None:
     """Make it a plain model with no peaks, and no window yet."""
     model.count, model.shared, model.bins = 0, QUADRATIC, 0
-    model.common_width_slack = model.shelf_share = 0.0
-    model.rigid, model.tolerant = False, True
+    model.common_width_prior = model.step_share = 0.0
+    model.rigid, model.tolerant, model.unevenness = False, True, 0.0
     for side in range(2):
         model.tail_share[side], model.tail_log_length[side] = 0.0, USUAL_TAIL_LOG_LENGTH
 
 
 @inner
-def add_peak(model: Model, position: float, fwhm: float, area: float, slack: float) -> None:
+def add_peak(model: Model, position: float, fwhm: float, area: float, width_prior: float) -> None:
     peak = model.peaks[model.count]
     for column in range(COLUMNS):
         peak[column] = 0.0
-    peak[AREA], peak[WIDTH_SLACK], peak[SHELF_SLACK] = area, slack, SMALL_SHELF
+    peak[AREA], peak[WIDTH_PRIOR], peak[STEP_PRIOR] = area, width_prior, SMALL_STEP
     peak[POSITION] = peak[EXPECTED_POSITION] = position
     peak[LOG_SIGMA] = peak[EXPECTED_LOG_SIGMA] = math.log(fwhm / FWHM_PER_SIGMA)
     model.count += 1
@@ -152,15 +159,18 @@ def height_of(model: Model, j: int) -> float:
 
 @inner
 def continuum_at(model: Model, x: float) -> float:
-    """Counts a channel in the background and the shelves, taken as ramps."""
+    """Counts a channel in the background and the steps, taken as ramps."""
     t, c = min(max((x - model.centre) / model.half_span, -1.0), 1.0), model.background
     level = exp(c[0] + t * (c[1] + t * (c[2] + t * c[3])))
     for j in range(model.count):
         below = min(max(0.5 - (x - model.peaks[j, POSITION]) / fwhm_of(model, j), 0.0), 1.0)
-        level += model.peaks[j, SHELF] * (
-            1 - below if model.peaks[j, KIND] == RISING_EDGE else below
-        )
+        level += model.peaks[j, STEP] * below
     return level
+
+
+@inner
+def is_reported(model: Model, j: int) -> bool:
+    return bool(model.peaks[j, KIND] <= DOUBTFUL)
 
 
 @inner
@@ -185,7 +195,7 @@ def evaluate(model: Model, work: Workspace) -> None:
             jacobian[row, i] = 0.0
 
     for j in range(model.count):
-        area, shelf = model.peaks[j, AREA], model.peaks[j, SHELF]
+        area, step = model.peaks[j, AREA], model.peaks[j, STEP]
         per_sigma = exp(-model.peaks[j, LOG_SIGMA])
         z_first = (model.first - 0.5 - model.peaks[j, POSITION]) * per_sigma
         core_share = 1 - model.tail_share[LOW] - model.tail_share[HIGH]
@@ -199,19 +209,15 @@ def evaluate(model: Model, work: Workspace) -> None:
             if model.shared == WITH_TAILS or model.tail_share[side] > 0:
                 _add_tail(model, work, side, area)
 
-        rising = model.peaks[j, KIND] == RISING_EDGE
-        step_below, step_change = (0.0, size) if rising else (size, -size)
         row = model.shared + PER_PEAK * j
         for i in range(bins):
             share = work.integral[i + 1] - work.integral[i]
-            step = (
-                step_below + step_change * (work.core_integral[i] + work.core_integral[i + 1]) / 2
-            )
-            lower = area * work.density[i] - shelf * step_change * work.core_density[i] / 2
-            upper = area * work.density[i + 1] + shelf * step_change * work.core_density[i + 1] / 2
-            work.mean[i] += area * share + shelf * step
+            below = size * (1 - (work.core_integral[i] + work.core_integral[i + 1]) / 2)
+            lower = area * work.density[i] + step * size * work.core_density[i] / 2
+            upper = area * work.density[i + 1] - step * size * work.core_density[i + 1] / 2
+            work.mean[i] += area * share + step * below
             work.scratch[i], work.precision[i] = lower, upper
-            jacobian[row + AREA, i], jacobian[row + SHELF, i] = share, step
+            jacobian[row + AREA, i], jacobian[row + STEP, i] = share, below
         for i in range(bins):
             lower, upper = work.scratch[i], work.precision[i]
             jacobian[row + POSITION, i] = (lower - upper) * per_sigma

@@ -1,4 +1,4 @@
-"""From counts to peaks: propose, survey the widths, then fit and judge each stretch."""
+"""From counts to fitted maxima: clean, propose, survey the widths, then fit each region."""
 
 import math
 from typing import Any
@@ -6,35 +6,35 @@ from typing import Any
 import numpy as np
 
 from daq.analysis.jit import inner, kernel
-from daq.analysis.kernels.chain import CANDIDATE, PAD, propose
-from daq.analysis.kernels.cleaning import accumulate, live_range, remove_spikes
+from daq.analysis.kernels.cleaning import SAMPLES, accumulate, mend_codes, unevenness
+from daq.analysis.kernels.left_over import fit_left_over
+from daq.analysis.kernels.markov import CANDIDATE, PAD, evenly_spaced, propose
 from daq.analysis.kernels.model import (
-    GUEST,
-    KIND,
+    EXPECTED_LOG_SIGMA,
     MODEL,
-    PEAK,
     POSITION,
     SIGNIFICANCE,
     STRONG,
-    TIED_WIDTH,
+    WIDTH_OFFSET,
+    WIDTH_VARIANCE,
     WORKSPACE,
     Model,
-    fwhm_of,
+    is_reported,
 )
 from daq.analysis.kernels.records import assign, local
-from daq.analysis.kernels.seeds import (
+from daq.analysis.kernels.regions import (
     RANKS,
     choose_seeds,
     group_end,
     least_significance,
-    mark_edges,
-    note_lines_above,
     plant,
     sort_by_score,
 )
-from daq.analysis.kernels.survey import offer_anchor, survey
-from daq.analysis.kernels.verdict import resolve
-from daq.analysis.kernels.widths import (
+from daq.analysis.kernels.selection import resolve
+from daq.analysis.kernels.special import FWHM_PER_SIGMA
+from daq.analysis.kernels.survey import is_comb, offer_anchor, survey
+from daq.analysis.kernels.threshold import carry_on, live_range
+from daq.analysis.kernels.width_curve import (
     ANCHOR_COLUMNS,
     AT,
     CURVE,
@@ -44,40 +44,50 @@ from daq.analysis.kernels.widths import (
     is_scintillator,
     learn_curve,
 )
-from daq.analysis.kernels.window import STRETCH
+from daq.analysis.kernels.window import REGION
 from daq.spectrum import Doubles
 
-_STRONGEST = 24
-_SEEDS_IN_A_FIT = 6
+# The most seeds in one fit. A cubic cannot follow a scintillator's continuum under more.
+_SEEDS, _SCINTILLATOR_SEEDS = 6, 3
+_SCATTER = 0.04  # in ln FWHM, where no curve has been learned
+_EMPTY_TOP = 1e-5  # the range in use ends where this share of the counts is left
+_SPIKE_FWHM = 1.5  # channels: with a hint of narrower peaks, a lone channel may be one
+# A curve that rests on few peaks may have been learned from the very blend that is being split.
+_SPLIT_FACTOR, _SPLIT_WIDTH_PRIOR = 2.5, 0.15
+_MANY_CODES = 6  # that had to be mended: so many may follow a pattern
+_CURVE_MOVED = 0.12  # in ln FWHM: after a larger change, the fits are repeated
 
 
 @kernel
-def search(counts: Doubles, hint: Doubles) -> Any:
-    """The fitted model of each stretch that holds a peak. `hint` is empty or one FWHM a channel."""
+def search(counts: Doubles, hint: Doubles) -> tuple[Any, Doubles, int, bool]:
+    """The fitted models, the cleaned counts summed up, the threshold's channel, and whether the
+    ADC may have a pattern. `hint` is empty or one FWHM a channel."""
     channels = len(counts)
     cumulative = np.empty(channels + 1)
     rows = np.empty((7, channels + 2 * PAD), np.float32)
     owner = np.empty(channels, np.int32)
     anchors = np.empty((MAX_ANCHORS, ANCHOR_COLUMNS))
     candidates: Any = np.empty(channels // 3 + 8, CANDIDATE)
-    model, work, curve, stretch = local(MODEL), local(WORKSPACE), local(CURVE), local(STRETCH)
+    model, work, curve, region = local(MODEL), local(WORKSPACE), local(CURVE), local(REGION)
 
-    if not len(hint) or hint[channels // 2] > 1.5:
-        remove_spikes(counts)
+    region.unevenness = unevenness(counts, np.empty((SAMPLES, 2)))
+    spikes = not len(hint) or hint[channels // 2] > _SPIKE_FWHM
+    mended = mend_codes(counts, region.unevenness, spikes)
     accumulate(counts, cumulative)
     first, end = live_range(cumulative)
-    proposed = propose(counts, first, end, rows, candidates)
+    carry_on(cumulative, first)
+    proposed = propose(counts, first, end, region.unevenness, rows, candidates)
     order = np.empty(proposed, np.int64)
     sort_by_score(candidates, order, np.zeros(RANKS, np.int64))
     all_seeds: Any = np.empty(proposed, CANDIDATE)
     results: Any = np.empty(proposed, MODEL)
 
     used = end
-    while used > first + 1 and cumulative[used - 1] > cumulative[end] * (1 - 1e-5) - 2:
+    while used > first + 1 and cumulative[used - 1] > cumulative[end] * (1 - _EMPTY_TOP) - 2:
         used -= 1
-    stretch.lowest, stretch.highest = first, end - 1
-    curve.scatter, curve.scintillator = TIED_WIDTH, False
-    count = survey(candidates, order, work, cumulative, stretch, anchors)
+    region.lowest, region.highest = first, end - 1
+    curve.scatter, curve.scintillator = _SCATTER, False
+    count = survey(candidates, order, work, cumulative, region, anchors)
     if len(hint):
         curve.known = True
         curve.scintillator = is_scintillator(used / 2, hint[used // 2], used)
@@ -85,49 +95,39 @@ def search(counts: Doubles, hint: Doubles) -> Any:
         learn_curve(curve, anchors[:count], used)
 
     found = 0
-    for _ in range(2):
+    for last_turn in (False, True):
         chosen = choose_seeds(candidates, order, curve, hint, owner, all_seeds)
         seeds = all_seeds[:chosen]
-        stretch.threshold = least_significance(seeds, curve, hint, first, end)
-        if curve.known and curve.scintillator:
-            mark_edges(seeds, candidates, order[:_STRONGEST], cumulative, stretch)
+        region.threshold = least_significance(seeds, curve, hint, first, end)
+        region.widths_known, region.scatter = curve.known, curve.scatter
         found = count = start = 0
         while start < chosen:
             seed = seeds[start]
-            stop = group_end(seeds, start, 3 if curve.scintillator else _SEEDS_IN_A_FIT)
-            stretch.lowest, stretch.highest = first, end - 1
-            stretch.widths_known = curve.known
-            stretch.scintillator = is_scintillator(seed.position, seed.fwhm, used)
-            plant(seeds, start, stop, curve, model, stretch)
+            stop = group_end(seeds, start, _SCINTILLATOR_SEEDS if curve.scintillator else _SEEDS)
+            region.lowest, region.highest = first, end - 1
+            plant(seeds, start, stop, curve, model, region)
+            region.scintillator = is_scintillator(seed.position, seed.fwhm, used)
+            region.split_width_prior = _SPLIT_WIDTH_PRIOR
             if curve.known:
-                stretch.scintillator = curve.scintillator
-                model.common_width_slack = expected_width(curve, hint, seed.position)[1]
-            note_lines_above(seed, candidates, order[:_STRONGEST], cumulative, stretch)
-            if not seed.is_edge and resolve(model, work, cumulative, stretch):
-                for earlier in range(max(found - 2, 0), found):
-                    _drop_repeats(results[earlier], model)
+                region.scintillator = curve.scintillator
+                model.common_width_prior = prior = expected_width(curve, hint, seed.position)[1]
+                region.split_width_prior = min(_SPLIT_FACTOR * prior, _SPLIT_WIDTH_PRIOR)
+            if resolve(model, work, cumulative, region):
                 assign(results[found], model)
                 found += 1
                 for j in range(model.count):
-                    if model.peaks[j, KIND] == PEAK and model.peaks[j, SIGNIFICANCE] > STRONG:
-                        count = offer_anchor(
-                            model, j, cumulative, model.peaks[j, SIGNIFICANCE], anchors, count
-                        )
+                    if is_reported(model, j) and model.peaks[j, SIGNIFICANCE] > STRONG:
+                        count = offer_anchor(model, j, cumulative, anchors, count)
             start = stop
-        if len(hint) or not count or not _relearn(curve, hint, anchors[:count], used):
+        if last_turn or len(hint) or not count or not _relearn(curve, hint, anchors[:count], used):
             break
-    return results[:found]
 
-
-@inner
-def _drop_repeats(earlier: Model, later: Model) -> None:
-    """Of a peak that two overlapping fits both found, keep the better measurement."""
-    for j in range(earlier.count):
-        for k in range(later.count):
-            a, b = earlier.peaks[j], later.peaks[k]
-            distance = abs(a[POSITION] - b[POSITION]) / min(fwhm_of(earlier, j), fwhm_of(later, k))
-            if a[KIND] == PEAK and b[KIND] == PEAK and distance < 0.5:
-                (a if a[SIGNIFICANCE] < b[SIGNIFICANCE] else b)[KIND] = GUEST
+    region.lowest, region.highest = first, end - 1
+    found = fit_left_over(candidates, order, results, found, work, cumulative, region)
+    for k in range(found):
+        _compare_widths(results[k], curve, hint)
+    uneven = region.unevenness > 0 or mended >= _MANY_CODES or evenly_spaced(candidates, proposed)
+    return results[:found], cumulative, first, uneven and not is_comb(candidates, order, cumulative)
 
 
 @inner
@@ -136,4 +136,20 @@ def _relearn(curve: Curve, hint: Doubles, anchors: Doubles, channels: int) -> bo
     at, was_known = anchors[0, AT], curve.known
     before = expected_width(curve, hint, at)[0] if was_known else 0.0
     learn_curve(curve, anchors, channels)
-    return not was_known or abs(math.log(expected_width(curve, hint, at)[0] / before)) > 0.12
+    after = expected_width(curve, hint, at)[0]
+    return not was_known or abs(math.log(after / before)) > _CURVE_MOVED
+
+
+@inner
+def _compare_widths(model: Model, curve: Curve, hint: Doubles) -> None:
+    """Refer each measured width to the final curve."""
+    for j in range(model.count):
+        peak = model.peaks[j]
+        if curve.known:
+            expected, prior = expected_width(curve, hint, peak[POSITION])
+            log_sigma = math.log(expected / FWHM_PER_SIGMA)
+            peak[WIDTH_OFFSET] += peak[EXPECTED_LOG_SIGMA] - log_sigma
+            peak[EXPECTED_LOG_SIGMA] = log_sigma
+            peak[WIDTH_VARIANCE] += prior**2 + curve.scatter**2
+        else:
+            peak[WIDTH_OFFSET], peak[WIDTH_VARIANCE] = 0.0, 1.0

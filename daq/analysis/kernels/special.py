@@ -18,7 +18,7 @@ def exp(x: float) -> float:
     r = x - twos * _LN_2
     series = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040)))
     series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * series)))
-    return series * np.int64((np.int32(twos) + 1023) << 52).view(np.float64)  # type: ignore[no-any-return]
+    return series * np.int64(np.int64(np.int32(twos) + 1023) << 52).view(np.float64)  # type: ignore[no-any-return]
 
 
 @inner

@@ -5,24 +5,30 @@ import math
 from daq.analysis.jit import inner
 from daq.analysis.kernels.model import (
     AREA,
-    GUEST,
     KIND,
     MAX_BINS,
+    NEIGHBOUR,
     POSITION,
     QUADRATIC,
-    SHELF,
+    STEP,
     Model,
     fwhm_of,
 )
 from daq.analysis.kernels.records import layout
+from daq.analysis.kernels.relief import mean_between
 from daq.spectrum import Doubles
 
 BINS_PER_FWHM = 5.0  # costs under 2 % of the position's precision
-FREE_CURVATURE = 1.0
-_LEAST_BINS = 7
+FREE_CURVATURE = 1.0  # e-foldings of the background in half a window
+_LEAST_CURVATURE = 0.1  # likewise: what a rough continuum may bend, however short the window
+_ROUGHNESS = 40.0  # by this much a rough continuum bends more than a smooth one
+_LEAST_BINS = 7  # one for each parameter of a lone peak
+_NARROWEST = 2.5  # channels: a narrower peak still gets the window of one this wide
+_NEIGHBOUR_REACH = 0.3  # FWHM: the window ends just past a neighbour's top
+_SHARE_IN_FWHM = 0.76  # of a Gaussian's area
 
 
-class Stretch:
+class Region:
     """The layout of a record: where a fit may look, and what is expected there."""
 
     lowest: float
@@ -31,31 +37,22 @@ class Stretch:
     """The least significance of a peak."""
     widths_known: bool
     scintillator: bool
-    backscatter: bool
-    """Whether a stronger line lies far above, whose backscatter hump could be here."""
-    compton: bool
-    """Likewise, whether its Compton edge could be here."""
-    bare: bool
-    """Whether the continuum here is all that line's, so that hump and edge are sure to show."""
+    scatter: float
+    """How far single lines stray from the width curve, in ln FWHM."""
+    split_width_prior: float
+    """How far the curve may be off if a peak here proves to be two."""
+    unevenness: float
 
 
-STRETCH = layout(Stretch)
-
-
-@inner
-def mean_between(cumulative: Doubles, low: float, high: float) -> float:
-    """Counts a channel between two coordinates, over one channel at least."""
-    first = min(max(int(low + 1), 0), len(cumulative) - 2)
-    end = min(max(int(high + 1), first + 1), len(cumulative) - 1)
-    return float(cumulative[end] - cumulative[first]) / (end - first)
+REGION = layout(Region)
 
 
 @inner
 def allow_curvature(model: Model) -> None:
     """A smooth continuum bends over distances like the energy itself; a rough one far sooner."""
     smooth = (model.half_span / max(model.centre, model.half_span)) ** 2
-    rough = min(0.1 + 40 * smooth, FREE_CURVATURE)
-    model.curvature_slack = smooth if model.shared == QUADRATIC else rough
+    rough = min(_LEAST_CURVATURE + _ROUGHNESS * smooth, FREE_CURVATURE)
+    model.curvature_prior = smooth if model.shared == QUADRATIC else rough
 
 
 @inner
@@ -79,29 +76,31 @@ def set_window(model: Model, cumulative: Doubles, low: float, high: float, bin_s
     model.background[1] = 0.5 * math.log(right / left) / (1 - end_span / half / 2)
     model.background[2] = model.background[3] = 0.0
     for j in range(model.count):
-        model.peaks[j, SHELF] = 0.0
+        model.peaks[j, STEP] = 0.0
     return True
 
 
 @inner
-def frame(model: Model, cumulative: Doubles, reach: float, lowest: float, highest: float) -> bool:
-    """Set the window to `reach` widths beyond the outer peaks, within the given limits."""
+def frame(model: Model, cumulative: Doubles, reach: float, region: Region) -> bool:
+    """Set the window to `reach` widths beyond the outer peaks, within the region's limits."""
     low, high, narrowest = math.inf, -math.inf, math.inf
     for j in range(model.count):
         fwhm = fwhm_of(model, j)
-        extent = 0.3 * fwhm if model.peaks[j, KIND] == GUEST else max(reach * fwhm, 2.5 * reach)
+        is_neighbour = model.peaks[j, KIND] == NEIGHBOUR
+        extent = _NEIGHBOUR_REACH * fwhm if is_neighbour else reach * max(fwhm, _NARROWEST)
         low = min(low, model.peaks[j, POSITION] - extent)
         high = max(high, model.peaks[j, POSITION] + extent)
         narrowest = min(narrowest, fwhm)
-    low, high = max(low, lowest), min(high, highest)
+    low, high = max(low, region.lowest), min(high, region.highest)
+    model.unevenness = region.unevenness
     return set_window(model, cumulative, low, high, narrowest / BINS_PER_FWHM)
 
 
 @inner
 def guess_area(model: Model, cumulative: Doubles, j: int) -> None:
-    """Start a peak's area from the counts within its FWHM, which are 76 % of it."""
+    """Start a peak's area from the counts within its FWHM."""
     position, fwhm = model.peaks[j, POSITION], fwhm_of(model, j)
     t = (position - model.centre) / model.half_span
     level = mean_between(cumulative, position - fwhm / 2, position + fwhm / 2)
     net = level - math.exp(model.background[0] + model.background[1] * t)
-    model.peaks[j, AREA] = max(net * fwhm / 0.76, 2 * math.sqrt(level * fwhm + 1))
+    model.peaks[j, AREA] = max(net * fwhm / _SHARE_IN_FWHM, 2 * math.sqrt(level * fwhm + 1))

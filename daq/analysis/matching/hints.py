@@ -17,6 +17,8 @@ _ON_IT_FWHM = 0.25
 """Half of all hints are read off the spectrum, to this sigma."""
 _USUAL_FACTOR = 0.1
 """The sigma of its logarithm in half of all cases. The wider its reach, the likelier it is."""
+_UNRELIABLE = 0.1
+"""The odds that a hint means a peak in doubt, which may be an edge or another's skew."""
 _ABSENT, _ALL_ABSENT = 0.03, 0.005
 """That a hint's line does not show, and that none does, as densities in ln(channel)."""
 
@@ -49,6 +51,7 @@ def place_by_hints(
     misses = (moved + wanted)[:, :, None] - np.log(heights)
     fits = (_normal(misses, _ON_IT_FWHM * widths) + _normal(misses, near / 2.5)) / 2
     fits *= (np.abs(misses) < near) * np.sqrt(np.minimum(significances / UNMISTAKABLE, 1.0))
+    fits *= np.array([1.0 if peak.reliable else _UNRELIABLE for peak in peaks])
 
     # Weighting by pulse height keeps an X-ray line from being taken for the photopeak.
     strengths = np.array([peak.area for peak in peaks]) * heights

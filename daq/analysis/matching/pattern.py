@@ -13,6 +13,7 @@ import statistics
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 from daq.analysis.matching.blends import AMBIENT, UNNAMED, UNNAMED_LINES, Blend, blends_of, leading
 from daq.analysis.nuclides import NATURAL, GammaLine, lines_of
@@ -27,15 +28,18 @@ _MIN_SIGNIFICANCE = 8.0
 
 _OFFSET_SHARE = 0.03
 """How far off channel zero a scale may start, as a share of the first peak's position."""
-_BOW_FWHM = 0.5
-"""How far a scale may bow over the source's lines: scintillators are broad and not linear."""
-_SCATTER_FWHM = 0.1
+_BOW_FWHM = 0.45
+"""How far the gain changes with each e-folding of energy: scintillators are not linear."""
+_BENT, _BENT_ODDS = ((0.25, _BOW_FWHM), (0.05, 1.0)), -0.7
+"""Both, for an ADC with a pedestal and for a crystal far from linear, and their log odds."""
+_SCATTER_FWHM, _DOUBTFUL_SCATTER_FWHM = 0.1, 0.2
 _GATE_SIGMAS = 5.0
 _LOG_SPAN = 2.5
 """Chance peaks spread over this range of ln(position)."""
 
 # FWHM over the root of the energy, in keV: germanium reaches 0.04, and 16 % at 662 keV is 4.1.
 _SHARPEST, _BROADEST = 0.025, 4.1
+_USUALLY_BROADEST = 2.8  # 11 % at 662 keV
 
 _SOFT_KEV = 100.0
 """Below this, windows, shields and thresholds can hide any line."""
@@ -48,6 +52,12 @@ _ABSENT_COST = 4.0
 _SURELY_SEEN = 10.0
 """The significance of a line that cannot be missed."""
 _UNEXPLAINED_COST = 6.0
+_DOUBTFUL_SHARE = 0.3
+"""The chance that an unreliable peak is a line, and so needs explaining."""
+_DOUBTFUL_AREA = 0.7
+"""How far its ln(area) may be off, since continuum may be part of it."""
+_DOUBTFUL_FIRST = -2.5
+"""The log odds that it is the first line found of a source: Co-60's two edges mimic its lines."""
 MIN_ODDS = -1.5
 _MIN_ODDS_WITH_GAPS = 1.0
 MIN_LEAD = 2.5
@@ -80,15 +90,29 @@ def identify(
     With the number of `channels`, a line may lie beyond the end of the spectrum.
     """
     lines, seen = lines_of(sources), Seen(peaks, zero_channel, channels or math.inf)
-    trials = [
-        Trial.from_peak(seen, lines, index, line)
-        for index in seen.anchors()
-        for line in leading(lines)
-    ]
+    starts = list(product(seen.anchors(), leading(lines)))
+    trials = [Trial.from_peak(seen, lines, index, line) for index, line in starts]
+    return _surest(trials) or _surest(
+        trials + [_bent(seen, lines, *start, *kind) for start, kind in product(starts, _BENT)]
+    )
 
+
+def _bent(
+    seen: "Seen", lines: Sequence[GammaLine], index: int, line: GammaLine, offset: float, bow: float
+) -> "Trial":
+    trial = Trial.from_peak(seen, lines, index, line, offset * seen.position[index], bow)
+    trial.odds += _BENT_ODDS
+    if len(trial.matches()) < 3:  # with so free a scale, any two peaks would do
+        trial.least_odds = math.inf
+    return trial
+
+
+def _surest(trials: list["Trial"]) -> list[Match]:
     def odds(trial: Trial) -> float:
         # A named source may be too weak to show, but a trial that finds it is to be preferred.
-        return trial.odds + trial.unexplained + trial.absent
+        # So is one that does not make the detector a poor one.
+        poor = _resolution_cost(trial.best_root_kev, _USUALLY_BROADEST)
+        return trial.odds + trial.unexplained + trial.absent - poor
 
     best = max(trials, key=odds, default=None)
     if best is None or best.odds + best.unexplained <= best.least_odds:
@@ -98,10 +122,9 @@ def identify(
     return best.matches()
 
 
-def _resolution_cost(energy_kev: float, relative_fwhm: float) -> float:
+def _resolution_cost(root_kev: float, broadest: float = _BROADEST) -> float:
     """Against a gain that would make the detector sharper or broader than any that is built."""
-    root_kev = relative_fwhm * math.sqrt(energy_kev)
-    beyond = max(_SHARPEST / root_kev, root_kev / _BROADEST, 1.0)
+    beyond = max(_SHARPEST / root_kev, root_kev / broadest, 1.0)
     return (math.log(beyond) / 0.2) ** 2
 
 
@@ -125,7 +148,7 @@ class Seen:
         breadths = [p.fwhm / math.sqrt(p.position) for _, p in pairs]
         widest = _HUMP_BREADTH * statistics.median_low(breadths or [0])
         pairs = [pair for pair, breadth in zip(pairs, breadths, strict=True) if breadth <= widest]
-        pairs = sorted(pairs, key=lambda pair: -pair[1].area * pair[1].position)[:_MAX_PEAKS]
+        pairs = sorted(pairs, key=lambda pair: -_strength(pair[1]))[:_MAX_PEAKS]
         self.peaks, scaled = [peak for peak, _ in pairs], [peak for _, peak in pairs]
 
         self.significance = [max(p.significance, p.area / (p.area_err or 1)) for p in scaled]
@@ -133,9 +156,16 @@ class Seen:
         self.position = [peak.position for peak in scaled]
         self.fwhm = [peak.fwhm for peak in scaled]
         self.log_area = [math.log(peak.area) for peak in scaled]
-        self.variance = [peak.position_err**2 + (_SCATTER_FWHM * peak.fwhm) ** 2 for peak in scaled]
-        total = sum(peak.area * peak.position for peak in scaled)
-        self.share = [peak.area * peak.position / total for peak in scaled]
+        self.variance = [
+            p.position_err**2
+            + ((_SCATTER_FWHM if p.reliable else _DOUBTFUL_SCATTER_FWHM) * p.fwhm) ** 2
+            for p in scaled
+        ]
+        self.log_area_variance = [
+            (p.area_err / p.area) ** 2 + _DOUBTFUL_AREA**2 * (not p.reliable) for p in scaled
+        ]
+        total = sum(map(_strength, scaled))
+        self.share = [_strength(peak) / total for peak in scaled]
         self._by_position = sorted(range(len(scaled)), key=self.position.__getitem__)
         self._rising = sorted(self.position)
 
@@ -151,6 +181,10 @@ class Seen:
         return [index for index, each in enumerate(tried) if each >= _MIN_SIGNIFICANCE]
 
 
+def _strength(peak: Peak) -> float:
+    return peak.area * peak.position * (1 if peak.reliable else _DOUBTFUL_SHARE)
+
+
 def _on_scale(peak: Peak, scale: Calibration) -> Peak:
     slope = scale.kev_per_channel(peak.position)
     position, err = scale.energy_kev(peak.position), slope * peak.position_err
@@ -163,7 +197,7 @@ class Trial:
     def __init__(self, seen: Seen, anchor: int, anchor_kev: float, sigmas: Sequence[float]) -> None:
         self._seen, self._anchor, self._anchor_kev = seen, anchor, anchor_kev
         self._matched: dict[int, Blend] = {}
-        # position = terms . (1, x, x^2), where x is the energy over that of the anchor.
+        # position = terms . (1, x, x ln x), where x is the energy over that of the anchor.
         self._terms: Sequence[float] = (0.0, seen.position[anchor], 0.0)
         self._covariance = [[sigmas[i] ** 2 * (i == j) for j in range(3)] for i in range(3)]
         self.odds = 0.0
@@ -182,15 +216,17 @@ class Trial:
         anchor: int,
         first: GammaLine,
         offset_sigma: float | None = None,
+        bow_fwhm: float = _BOW_FWHM,
     ) -> "Trial":
         """Take that peak for the line `first`."""
         position, fwhm = seen.position[anchor], seen.fwhm[anchor]
         own, *others = blends_of(lines, math.sqrt(first.energy_kev) * fwhm / position, first)
         top = max(line.energy_kev for line in lines) / own.energy_kev
         offset_sigma = offset_sigma or _OFFSET_SHARE * position * top**0.5
-        sigmas = offset_sigma, position, 4 * _BOW_FWHM * fwhm / top**1.5
+        sigmas = offset_sigma, position, bow_fwhm * fwhm
         trial = cls(seen, anchor, own.energy_kev, sigmas)
-        trial.odds = -_resolution_cost(own.energy_kev, fwhm / position)
+        trial.odds = _DOUBTFUL_FIRST * (not seen.peaks[anchor].reliable)
+        trial.odds -= _resolution_cost(trial.root_kev)
         trial._accept(anchor, own)
         trial._look_for_all([each for each in others if each.source not in _AMBIENT_ODDS])
         return trial._with_ambient(others)
@@ -234,7 +270,7 @@ class Trial:
         # What passed for K-40 may be a source's line, as that of Eu-152 beside it.
         if self._bare and len(self._bare._matched) < len(self._matched):
             trials.append(
-                self._bare._with_sources()._with_ambient(blends_of(AMBIENT, self._root_kev))
+                self._bare._with_sources()._with_ambient(blends_of(AMBIENT, self.root_kev))
             )
         return max(trials, key=lambda trial: trial.odds)
 
@@ -242,7 +278,7 @@ class Trial:
         best = self
         found = {blend.source.removeprefix(UNNAMED) for blend in self._matched.values()}
         left = {
-            source: blends_of(lines, self._root_kev, None)
+            source: blends_of(lines, self.root_kev, None)
             for source, lines in UNNAMED_LINES.items()
             if source not in found
         }
@@ -268,7 +304,10 @@ class Trial:
         return all(index in self._matched for index in self._seen.anchors())
 
     def _look_for_all(self, blends: list[Blend]) -> None:
-        missing = [blend for blend in blends if not self._look_for(blend)]
+        # A wrong match would mislead the search for the rest, so it takes more at first.
+        missing = [blend for blend in blends if not self._look_for(blend, caution=2.0)]
+        if len(missing) < len(blends):  # the later lines have narrowed the scale for the earlier
+            missing = [blend for blend in missing if not self._look_for(blend, caution=1.0)]
         # Lines go missing together, behind a shield or on a steep continuum.
         worst, *rest = sorted([0.0, *map(self._missing_cost, missing)], reverse=True)
         self.odds -= worst + _FURTHER_MISSING * sum(rest)
@@ -282,14 +321,23 @@ class Trial:
         self.absent = -_ABSENT_COST * len(absent)
 
     def and_also(self, lines: Sequence[GammaLine]) -> "Trial":
-        blends = blends_of(lines, self._root_kev)
+        blends = blends_of(lines, self.root_kev)
         named = self._with([blend for blend in blends if blend.source not in _AMBIENT_ODDS])
         return named._with_ambient(blends)
 
     @property
-    def _root_kev(self) -> float:
+    def root_kev(self) -> float:
+        """The FWHM over the root of the energy, in keV."""
         seen, anchor = self._seen, self._anchor
         return math.sqrt(self._anchor_kev) * seen.fwhm[anchor] / seen.position[anchor]
+
+    @property
+    def best_root_kev(self) -> float:
+        """The same by the strongest reliable peak, on which all trials can be compared."""
+        seen = self._seen
+        index = next((i for i, peak in enumerate(seen.peaks) if peak.reliable), self._anchor)
+        kev = self._anchor_kev * seen.position[index] / seen.position[self._anchor]
+        return math.sqrt(kev) * seen.fwhm[index] / seen.position[index]
 
     def matches(self) -> list[Match]:
         """In order of energy."""
@@ -323,18 +371,19 @@ class Trial:
         )
 
     def _energy_at_anchor(self) -> float:
-        return self._anchor_kev * self._seen.position[self._anchor] / sum(self._terms)
+        return self._anchor_kev * self._seen.position[self._anchor] / sum(self._terms[:2])
 
     def _place(self, energy_kev: float) -> float:
         x, (offset, gain, bow) = energy_kev / self._anchor_kev, self._terms
-        return offset + x * (gain + x * bow)
+        return offset + x * (gain + math.log(x) * bow)
 
     def _uncertainty(self, blend: Blend) -> tuple[list[float], float]:
         """The covariance of a line's place with the terms, and its variance."""
         x = blend.energy_kev / self._anchor_kev
-        shared = [row[0] + x * (row[1] + x * row[2]) for row in self._covariance]
+        log = math.log(x)
+        shared = [row[0] + x * (row[1] + log * row[2]) for row in self._covariance]
         spread = blend.spread_kev * self._terms[1] / self._anchor_kev
-        return shared, max(shared[0] + x * (shared[1] + x * shared[2]), 0.0) + spread**2
+        return shared, max(shared[0] + x * (shared[1] + log * shared[2]), 0.0) + spread**2
 
     def _accept(self, index: int, blend: Blend) -> None:
         shared, variance = self._uncertainty(blend)
@@ -346,10 +395,10 @@ class Trial:
         ]
         self._matched[index] = blend
 
-    def _look_for(self, blend: Blend) -> bool:
+    def _look_for(self, blend: Blend, caution: float) -> bool:
         """Match a line to the likeliest peak, if that is likelier than its being missing."""
         odds, index = self._likeliest(blend)
-        if odds < -_MISSING_COST or odds < -self._missing_cost(blend) / 2:
+        if odds < -_MISSING_COST or odds < -self._missing_cost(blend) / caution:
             return False
         self.odds += odds
         self._accept(index, blend)
@@ -362,7 +411,7 @@ class Trial:
             self._place(blend.energy_kev),
             self._uncertainty(blend),
         )
-        reach = _GATE_SIGMAS * math.sqrt(spread) + self._root_kev * place / math.sqrt(
+        reach = _GATE_SIGMAS * math.sqrt(spread) + self.root_kev * place / math.sqrt(
             blend.energy_kev
         )
         low, high, most_log_area = place - reach, place + reach, math.inf
@@ -388,7 +437,10 @@ class Trial:
             chance = math.sqrt(2 * math.pi * variance) * (index + 1) / (_LOG_SPAN * position)
             odds = -0.5 * (position - place) ** 2 / variance - math.log(chance)
             if expected:
-                odds -= 0.5 * ((seen.log_area[index] - expected.log_area) / expected.tolerance) ** 2
+                allowed = expected.tolerance**2 + seen.log_area_variance[index]
+                odds -= 0.5 * (seen.log_area[index] - expected.log_area) ** 2 / allowed
+            elif not seen.peaks[index].reliable:
+                odds += _DOUBTFUL_FIRST
             if seen.log_area[index] <= most_log_area:
                 best = max(best, (odds + _AMBIENT_ODDS.get(blend.source, 0.0), index))
         return best
@@ -405,7 +457,7 @@ class Trial:
         continuum = max(near.energy_kev / blend.energy_kev, 1.0)
         return _Expected(
             self._seen.log_area[index] + log_ratio,
-            tolerance,
+            math.sqrt(tolerance**2 + self._seen.log_area_variance[index]),
             self._seen.significance[index] * math.exp(log_ratio - tolerance) / continuum**0.5,
             blend.strength / max(other.strength for _, other in kin),
         )

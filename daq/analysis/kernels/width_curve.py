@@ -17,9 +17,22 @@ AT, LOG_FWHM, LOG_FWHM_ERR, SUPPORT, ANCHOR_COLUMNS = 0, 1, 2, 3, 4
 MAX_ANCHORS = 24
 
 _STARTS = 6
-_GATE = 2.5
+_GATE = 2.5  # standard deviations within which an anchor agrees with a curve
 _SCINTILLATOR_WIDTH = 0.012  # FWHM / sqrt(channel * channels): NaI has 0.04, CZT 0.009, HPGe 0.002
-_HINT_SLACK = 0.05
+_PULSER_WIDTH = 0.02  # likewise: a narrower peak that no other agrees with may be a pulser's
+_PULSER_ODDS = 0.3
+_HINT_PRIOR, _LEAST_PRIOR = 0.05, 0.03  # in ln FWHM: how well a hint, and any curve, is known
+
+# The priors of each kind of curve: its offset, a share of the channels that stands for electronic
+# noise; its slope; the sigmas of slope and curvature; the scatter of single peaks in ln FWHM; the
+# prior odds; and the least number of peaks that must agree.
+_SCINTILLATOR, _SEMICONDUCTOR, _GAIN_SPREAD, _COMB = range(4)
+_KINDS = (
+    (0.004, 0.55, 0.09, 0.02, 0.08, 1.0, 1.0),  # photon statistics give a slope near a half
+    (0.25, 0.55, 0.25, 0.08, 0.04, 1.0, 1.0),
+    (0.004, 0.9, 0.12, 0.02, 0.08, 0.8, 2.0),  # drift and uneven light widen in proportion
+    (0.004, 0.15, 0.2, 0.02, 0.08, 0.7, 3.0),  # pulser and photoelectron peaks hardly widen
+)
 
 
 class Curve:
@@ -62,26 +75,28 @@ def _predict(curve: Curve, u: float) -> tuple[float, float, float, float, float]
 def expected_width(curve: Curve, hint: Doubles, position: float) -> tuple[float, float]:
     """The FWHM at a position, and the standard deviation of its logarithm."""
     if len(hint):
-        return hint[min(max(int(position + 0.5), 0), len(hint) - 1)], _HINT_SLACK
+        return hint[min(max(int(position + 0.5), 0), len(hint) - 1)], _HINT_PRIOR
     log_fwhm, variance, _, _, _ = _predict(curve, _abscissa(curve, position))
-    return max(math.exp(log_fwhm), 1.0), math.sqrt(max(variance, 0.0) + 0.03**2)
+    return max(math.exp(log_fwhm), 1.0), math.sqrt(max(variance, 0.0) + _LEAST_PRIOR**2)
 
 
 @inner
-def _grow(curve: Curve, anchors: Doubles, start: int, channels: int) -> float:
+def _grow(curve: Curve, anchors: Doubles, start: int, channels: int, kind: int) -> float:
     """Fit the curve through one anchor and those that agree, and return their support."""
     position, log_fwhm = anchors[start, AT], anchors[start, LOG_FWHM]
-    curve.scintillator = wide = is_scintillator(position, math.exp(log_fwhm), channels)
-    curve.offset = (0.004 if wide else 0.25) * channels
-    curve.pivot, curve.scatter = max(position, 0.0) + curve.offset, 0.08 if wide else 0.04
+    curve.scintillator = is_scintillator(position, math.exp(log_fwhm), channels)
+    if (kind == _SEMICONDUCTOR) == curve.scintillator and kind < _GAIN_SPREAD:
+        return 0.0
+    offset, slope, slope_prior, curvature_prior, curve.scatter, odds, least = _KINDS[kind]
+    curve.offset = offset * channels
+    curve.pivot = max(position, 0.0) + curve.offset
     for a in range(3):
         for b in range(3):
             curve.covariance[a, b] = 0.0
-    curve.coefficients[0], curve.coefficients[1], curve.coefficients[2] = log_fwhm, 0.55, 0.0
+    curve.coefficients[0], curve.coefficients[1], curve.coefficients[2] = log_fwhm, slope, 0.0
     curve.covariance[0, 0] = anchors[start, LOG_FWHM_ERR] ** 2 + curve.scatter**2
-    curve.covariance[1, 1] = (0.09 if wide else 0.25) ** 2
-    curve.covariance[2, 2] = (0.02 if wide else 0.08) ** 2
-    support = float(anchors[start, SUPPORT])
+    curve.covariance[1, 1], curve.covariance[2, 2] = slope_prior**2, curvature_prior**2
+    support, agreeing = float(anchors[start, SUPPORT]), 1
     for k in range(len(anchors)):
         expected, variance, g0, g1, g2 = _predict(curve, _abscissa(curve, anchors[k, AT]))
         variance += anchors[k, LOG_FWHM_ERR] ** 2 + curve.scatter**2
@@ -89,14 +104,15 @@ def _grow(curve: Curve, anchors: Doubles, start: int, channels: int) -> float:
         if k == start or surprise**2 > _GATE**2 * variance:
             continue
         support += anchors[k, SUPPORT] * (1 - 0.5 * surprise**2 / (_GATE**2 * variance))
+        agreeing += 1
         gains = (g0, g1, g2)
         for a in range(3):
             curve.coefficients[a] += gains[a] * surprise / variance
             for b in range(3):
                 curve.covariance[a, b] -= gains[a] * gains[b] / variance
-    # A narrow line that no other agrees with may well be a pulser's.
-    narrow = not is_scintillator(position, 0.6 * math.exp(log_fwhm), channels)
-    return 0.3 * support if narrow and support < 1.15 * anchors[start, SUPPORT] else support
+    if agreeing == 1 and math.exp(log_fwhm) < _PULSER_WIDTH * math.sqrt(position * channels):
+        odds *= _PULSER_ODDS
+    return odds * support if agreeing >= least else 0.0
 
 
 @inner
@@ -118,11 +134,12 @@ def add_anchor(
 
 @inner
 def learn_curve(curve: Curve, anchors: Doubles, channels: int) -> None:
-    best, most = 0, 0.0
+    best, best_kind, most = 0, 0, 0.0
     for start in range(min(len(anchors), _STARTS)):
-        support = _grow(curve, anchors, start, channels)
-        if support > most:
-            best, most = start, support
+        for kind in range(len(_KINDS)):
+            support = _grow(curve, anchors, start, channels, kind)
+            if support > most:
+                best, best_kind, most = start, kind, support
     curve.known = len(anchors) > 0
     if curve.known:
-        _grow(curve, anchors, best, channels)
+        _grow(curve, anchors, best, channels, best_kind)

@@ -19,9 +19,11 @@ single = np.float32
 
 PAD = 12  # bins at each end of a level, which repeat its last value
 FWHM_IN_BINS = 2.5  # the width to which a level is most sensitive
-LEAST_SCORE = 2.7
+LEAST_SCORE = 2.7  # standard deviations: a fit seldom finds one more than the screen
 _LEAST_LEVEL_BINS = 8
-_TREND_REACH = 5
+_RIPPLE_BINS = 14  # the longest period on the levels where a ripple shows best
+_EVEN_RUN = 4  # gaps that repeat the one before, which lines seldom do
+_TREND_REACH = 5  # bins, which is two FWHM
 _LARGEST_EXPONENT = single(16)
 
 
@@ -38,10 +40,6 @@ class Candidate:
     """The channels between the neighbouring minima of u."""
     best_scale: bool
     """False if it scores higher on the next finer or coarser level."""
-    own_fwhm: float
-    """Its measured width if it has proved to be a Gaussian that towers over its sides, else 0."""
-    is_edge: bool
-    """Whether it so plainly sits on a Compton edge that it needs no fit."""
 
 
 CANDIDATE = layout(Candidate)
@@ -104,7 +102,9 @@ def _rises(odds: Singles, i: int) -> bool:
 
 
 @inner
-def propose(counts: Doubles, first: int, end: int, rows: Singles, found: list[Candidate]) -> int:
+def propose(
+    counts: Doubles, first: int, end: int, unevenness: float, rows: Singles, found: list[Candidate]
+) -> int:
     """List the maxima of u that pass the screen, level by level, and return how many there are.
 
     `rows` is scratch: seven rows of `end - first + 2 * PAD` numbers.
@@ -119,6 +119,10 @@ def propose(counts: Doubles, first: int, end: int, rows: Singles, found: list[Ca
             level[i], level[PAD + bins + i] = level[PAD], level[PAD + bins - 1]
         jump_odds(level, bins, rows, odds)
         screen(level, bins, scores)
+        if unevenness:
+            for i in range(PAD - 2, PAD + bins + 2):
+                around = (level[i - 1] + level[i] + level[i + 1]) / (3 * size)
+                scores[i] /= math.sqrt(1 + unevenness**2 * around)
         level_start, taken = count, 0
         for offset in range(bins):
             i = offset + PAD
@@ -144,7 +148,7 @@ def propose(counts: Doubles, first: int, end: int, rows: Singles, found: list[Ca
             candidate.score = scores[i] + bend * shift * shift / 2
             candidate.first = first + (low - PAD) * size
             candidate.last = first + (high - PAD + 1) * size - 1
-            candidate.best_scale, candidate.own_fwhm, candidate.is_edge = True, 0.0, False
+            candidate.best_scale = True
             count += 1
         _compare_scales(found, finer, level_start, count)
         bins, size, finer = bins // 2, size * 2, level_start
@@ -153,6 +157,22 @@ def propose(counts: Doubles, first: int, end: int, rows: Singles, found: list[Ca
         for i in range(bins):
             level[PAD + i] = odds[i]
     return count
+
+
+@inner
+def evenly_spaced(found: list[Candidate], count: int) -> bool:
+    """Whether some level has a run of maxima at equal distances, as a ripple gives."""
+    run = best = 0
+    for k in range(2, count):
+        gap, size = found[k].position - found[k - 1].position, found[k].bin_size
+        before = found[k - 1].position - found[k - 2].position
+        if 0 < gap < _RIPPLE_BINS * size and abs(gap - before) < size:
+            run, best = run + 1, best + found[k].best_scale
+        else:
+            run = best = 0
+        if run >= _EVEN_RUN and best:
+            return True
+    return False
 
 
 @inner

@@ -1,0 +1,410 @@
+"""Model selection: how many peaks a region holds and of what shape, by likelihood ratios."""
+
+import math
+
+from daq.analysis.jit import inner
+from daq.analysis.kernels.likelihood import excess_variance, fit, shape_misfit
+from daq.analysis.kernels.model import (
+    AREA,
+    AREA_ERR,
+    CHOICE_VARIANCE,
+    CONTINUUM,
+    DOUBTFUL,
+    EXPECTED_LOG_SIGMA,
+    EXPECTED_POSITION,
+    FREE_WIDTH,
+    HIGH,
+    KIND,
+    LOG_SIGMA,
+    LOW,
+    MAX_PEAKS,
+    MODEL,
+    NEIGHBOUR,
+    PEAK,
+    POSITION,
+    QUADRATIC,
+    SIGNIFICANCE,
+    STEP,
+    STEP_PRIOR,
+    STRONG,
+    WIDTH_OFFSET,
+    WIDTH_PRIOR,
+    WIDTH_VARIANCE,
+    WITH_TAILS,
+    Model,
+    Workspace,
+    add_peak,
+    continuum_at,
+    evaluate,
+    fwhm_of,
+    height_of,
+    is_reported,
+    remove_peak,
+)
+from daq.analysis.kernels.records import assign, local
+from daq.analysis.kernels.relief import has_valley
+from daq.analysis.kernels.special import FWHM_PER_SIGMA, exp
+from daq.analysis.kernels.window import Region, allow_curvature, frame, guess_area
+from daq.spectrum import Doubles
+
+_REACH, _SHORT_REACH = 3.0, 2.0  # FWHM that a window extends beyond its outer peaks
+_CRAMPED = 1.2  # FWHM: a peak closer than this to its window's end gets a new window
+_NEW_WINDOW = 0.25  # in ln FWHM: so does one whose width has changed by this much
+_WIDE_SIGMAS = 2.0  # a peak this much wider than the curve may be two
+_CLEAR = 7.0  # standard deviations: above this, area over error stands in for the likelihood ratio
+
+# What a richer model must gain in χ² to be chosen.
+_SKEW_GAIN = 9.0  # tails, large steps and a rough background: three standard deviations
+_PEAK_GAIN = 22.0  # a peak that the search did not propose, and so could lie anywhere
+_PEAK_OVER_SKEW = 4.0  # such a peak over the skewed shape, where it leaves only noise
+
+_LARGE_STEP = 0.05  # of the peak's height: what scattering in a shield or a sample gives
+_START_TAILS = (0.04, 0.01)  # shares of the area, low and high
+_SPLIT_SHARE = 0.4  # of the area goes to the new peak at the start
+# FWHM. Closer lines are one peak; a scintillator's is too easily skewed by drift or uneven light.
+_RESOLVED, _RESOLVED_SCINTILLATOR = 0.5, 0.8
+_SKEW_REACH = 1.5  # FWHM: a smaller peak this close to another could be its skew
+_TAIL_REACH, _TAIL_SHARE = 2.5, 1 / 6  # and so could one this far below it, with this much area
+# How closely our shape follows those of real detectors: as a share of the peak, and of its tails.
+_SKEW_TOLERANCE, _TAIL_TOLERANCE = 0.03, 0.07
+
+
+@inner
+def _is_poor(model: Model) -> bool:
+    return shape_misfit(model) > 0
+
+
+@inner
+def _has_peaks(model: Model) -> bool:
+    found = False
+    for j in range(model.count):
+        found |= is_reported(model, j)
+    return found
+
+
+@inner
+def _nearest(model: Model, position: float) -> int:
+    nearest = 0
+    for j in range(model.count):
+        if abs(model.peaks[j, POSITION] - position) < abs(
+            model.peaks[nearest, POSITION] - position
+        ):
+            nearest = j
+    return nearest
+
+
+@inner
+def _hedge(model: Model, other: Model, gain: float, needed: float) -> None:
+    """Widen the errors by what another model says, as likely as a repeat would be to choose it.
+
+    `gain` is by how much the richer of the two is better, and `needed` what it had to gain.
+    """
+    # The root of a gain has unit variance. The tails are heavy, since windows and seeds vary too.
+    chance = 1 / (2 + (math.sqrt(max(gain, 0.0)) - math.sqrt(needed)) ** 2)
+    for j in range(model.count if other.count else 0):
+        ours = model.peaks[j]
+        theirs = other.peaks[_nearest(other, ours[POSITION])]
+        if abs(theirs[POSITION] - ours[POSITION]) < fwhm_of(model, j) / 2:
+            for parameter in (AREA, POSITION, LOG_SIGMA):
+                variance = chance * (theirs[parameter] - ours[parameter]) ** 2
+                column = CHOICE_VARIANCE + parameter
+                ours[column] = max(ours[column], variance)
+
+
+@inner
+def _host(model: Model, j: int) -> tuple[int, float]:
+    """The higher peak whose skew this one could be, or -1, and their distance in FWHM."""
+    host, least = -1, math.inf
+    for k in range(model.count):
+        above = model.peaks[k, POSITION] - model.peaks[j, POSITION]
+        distance = abs(above) / fwhm_of(model, k)
+        in_tail = above > 0 and model.peaks[j, AREA] < _TAIL_SHARE * model.peaks[k, AREA]
+        near = distance < min(_TAIL_REACH if in_tail else _SKEW_REACH, least)
+        if near and k != j and height_of(model, k) >= height_of(model, j):
+            host, least = k, distance
+    if host < 0:
+        return host, least
+    return host, least * max(fwhm_of(model, host) / fwhm_of(model, j), 1.0)
+
+
+@inner
+def _is_resolved(model: Model, j: int, region: Region) -> bool:
+    return _host(model, j)[1] > (_RESOLVED_SCINTILLATOR if region.scintillator else _RESOLVED)
+
+
+@inner
+def _skew(model: Model) -> None:
+    """Free the tails, the steps and the background's curvature."""
+    model.shared = WITH_TAILS
+    allow_curvature(model)
+    model.tail_share[LOW], model.tail_share[HIGH] = _START_TAILS
+    for j in range(model.count):
+        model.peaks[j, STEP] = max(model.peaks[j, STEP], 0.0)
+        model.peaks[j, STEP_PRIOR] = max(model.peaks[j, STEP_PRIOR], _LARGE_STEP)
+
+
+@inner
+def try_skew(model: Model, work: Workspace, cumulative: Doubles) -> None:
+    """Give a plain model tails, if the counts ask for them."""
+    skewed = local(MODEL)
+    if _is_poor(model):
+        assign(skewed, model)
+        _skew(skewed)
+        fit(skewed, work, cumulative)
+        if skewed.converged and model.cost - skewed.cost > _SKEW_GAIN:
+            _hedge(skewed, model, model.cost - skewed.cost, _SKEW_GAIN)
+            assign(model, skewed)
+
+
+@inner
+def _without(model: Model, j: int, null: Model) -> None:
+    """Start `null` as the model less one peak, whose counts go to a close one or the background."""
+    assign(null, model)
+    remove_peak(null, j)
+    position, area = model.peaks[j, POSITION], model.peaks[j, AREA]
+    if not null.count:
+        total = 2 * model.half_span * continuum_at(model, model.centre) + 1e-9
+        null.background[0] += math.log(1 + area / abs(total))
+        return
+    k = _nearest(null, position)
+    heir, offset = null.peaks[k], position - null.peaks[k, POSITION]
+    if abs(offset) < _SKEW_REACH * fwhm_of(null, k):  # one peak with the moments of the two
+        share = area / (area + heir[AREA] + 1e-9)
+        heir[LOG_SIGMA] += (
+            math.log(1 + share * (1 - share) * offset**2 * exp(-2 * heir[LOG_SIGMA])) / 2
+        )
+        heir[POSITION], heir[AREA] = heir[POSITION] + share * offset, heir[AREA] + area
+        heir[STEP] += model.peaks[j, STEP]
+
+
+@inner
+def _prune(model: Model, work: Workspace, cumulative: Doubles, region: Region, final: bool) -> None:
+    """Set each peak's significance, and remove those that the counts do not need, weakest first."""
+    null, rival = local(MODEL), local(MODEL)
+    while model.count:
+        noise = excess_variance(model) if final else 1.0
+        threshold = region.threshold if final else region.threshold - 1
+        weakest, least, weakest_gain = -1, threshold, 0.0
+        for j in range(model.count):
+            peak = model.peaks[j]
+            if peak[KIND] == NEIGHBOUR:
+                continue
+            peak[KIND], peak[SIGNIFICANCE] = PEAK, peak[AREA] / peak[AREA_ERR] / math.sqrt(noise)
+            resolved = _is_resolved(model, j, region)
+            if resolved and peak[SIGNIFICANCE] > _CLEAR:
+                continue
+            gain = 0.0
+            _without(model, j, null)
+            if model.count > 1 or peak[SIGNIFICANCE] > 1.5:
+                fit(null, work, cumulative)
+                gain = max(null.cost - model.cost, 0.0) / noise
+            evidence = math.sqrt(gain) if resolved else 0.0
+            # A peak without counts may still be needed for its step; it is an edge then.
+            under = abs(continuum_at(model, peak[POSITION])) * fwhm_of(model, j)
+            peak[SIGNIFICANCE] = min(evidence, 3 * peak[AREA] / math.sqrt(under + peak[AREA] + 1))
+            only_step = peak[AREA] < peak[AREA_ERR] and peak[STEP] > height_of(model, j)
+            if peak[SIGNIFICANCE] < threshold or only_step:
+                peak[KIND] = CONTINUUM
+            if not evidence >= least:
+                weakest, least, weakest_gain = j, evidence, gain
+                assign(rival, null)
+                if evidence < 1:
+                    break
+            elif final:
+                _hedge(model, null, gain, threshold**2)
+        if weakest < 0:
+            return
+        if model.count == 1:
+            model.count = 0
+            return
+        if least > 0:
+            _hedge(rival, model, weakest_gain, threshold**2)
+        assign(model, rival)
+
+
+@inner
+def _weigh_shoulders(model: Model, work: Workspace, cumulative: Doubles) -> bool:
+    """Let the skew of a higher peak compete with each peak on its flank. True if it took one."""
+    null = local(MODEL)
+    for j in range(model.count):
+        host = _host(model, j)[0]
+        if host < 0 or not is_reported(model, j):
+            continue
+        if has_valley(cumulative, model.peaks[j, POSITION], model.peaks[host, POSITION]):
+            continue
+        _without(model, j, null)
+        if null.shared == QUADRATIC:
+            _skew(null)
+        fit(null, work, cumulative)
+        gain = (null.cost - model.cost) / excess_variance(model)
+        tails = null.tail_share[LOW] + null.tail_share[HIGH]
+        tolerance = _SKEW_TOLERANCE + _TAIL_TOLERANCE * tails
+        sure = null.chi2 - model.chi2 > _PEAK_GAIN + tolerance**2 * model.peaks[host, AREA]
+        # Plain peaks that leave only noise are the simpler account, even where skew would do.
+        plain = model.shared == QUADRATIC and not _is_poor(model)
+        needed = _PEAK_OVER_SKEW if plain else _PEAK_GAIN
+        if gain < needed or (null.converged and not (sure or plain)):
+            _hedge(null, model, min(gain, needed), needed)
+            assign(model, null)
+            return True
+        _hedge(model, null, gain, needed)
+        if not sure:
+            model.peaks[j, KIND] = DOUBTFUL
+    return False
+
+
+@inner
+def _widest(model: Model, region: Region) -> int:
+    """The peak that is most surely wider than the curve, or -1."""
+    widest, most = -1, _WIDE_SIGMAS
+    for j in range(model.count if region.widths_known else 0):
+        peak = model.peaks[j]
+        variance = peak[WIDTH_VARIANCE] + model.common_width_prior**2 + region.scatter**2
+        excess = peak[WIDTH_OFFSET] / math.sqrt(variance)
+        if is_reported(model, j) and excess > most:
+            widest, most = j, excess
+    return widest
+
+
+@inner
+def _largest_residual(model: Model, work: Workspace) -> tuple[float, float, float]:
+    """Where the counts in `work` most exceed the model: the place, the area, the significance."""
+    evaluate(model, work)
+    best, place, area = 0.0, model.centre, 1.0
+    reach = max(int(0.4 * fwhm_of(model, 0) / model.bin_size), 1)
+    for i in range(reach, model.bins - reach):
+        net = variance = 0.0
+        for k in range(i - reach, i + reach + 1):
+            net += work.counts[k] - work.mean[k]
+            variance += (abs(work.mean[k]) + 1) / work.weight[k]
+        if net > best * math.sqrt(variance):
+            best, area = net / math.sqrt(variance), 1.5 * net
+            place = model.first + (i + 0.5) * model.bin_size - 0.5
+    return place, area, best
+
+
+@inner
+def _add_best_peak(model: Model, work: Workspace, region: Region) -> None:
+    """Split a peak that is too wide, or add one where the residuals ask for it most."""
+    place, area, significance = _largest_residual(model, work)
+    j, widest = _nearest(model, place), _widest(model, region)
+    split = abs(model.peaks[j, POSITION] - place) < _RESOLVED_SCINTILLATOR * fwhm_of(model, j)
+    if widest >= 0 and (significance < region.threshold or widest == j):
+        j, split = widest, True
+    parent, fwhm = model.peaks[j], fwhm_of(model, j)
+    expected = FWHM_PER_SIGMA * exp(parent[EXPECTED_LOG_SIGMA]) if region.widths_known else fwhm
+    add_peak(model, place, expected, area, region.scatter / 2)
+    child = model.peaks[model.count - 1]
+    child[STEP_PRIOR] = parent[STEP_PRIOR]
+    if parent[KIND] == NEIGHBOUR:
+        return
+    if abs(parent[POSITION] - place) < _SKEW_REACH * fwhm:
+        parent[WIDTH_PRIOR], parent[EXPECTED_LOG_SIGMA] = (
+            child[WIDTH_PRIOR],
+            child[EXPECTED_LOG_SIGMA],
+        )
+    if split:  # two peaks with the mean and the variance of the one
+        narrow = min(expected, 0.8 * fwhm)
+        spread = math.sqrt(fwhm**2 - narrow**2) / FWHM_PER_SIGMA
+        spread = math.copysign(spread, place - parent[POSITION])
+        odds = math.sqrt(_SPLIT_SHARE / (1 - _SPLIT_SHARE))
+        child[POSITION] = child[EXPECTED_POSITION] = parent[POSITION] + spread / odds
+        parent[POSITION] = parent[EXPECTED_POSITION] = parent[POSITION] - spread * odds
+        child[AREA], parent[AREA] = _SPLIT_SHARE * parent[AREA], (1 - _SPLIT_SHARE) * parent[AREA]
+        child[LOG_SIGMA] = parent[LOG_SIGMA] = math.log(narrow / FWHM_PER_SIGMA)
+        model.common_width_prior = region.split_width_prior
+
+
+@inner
+def _improve(model: Model, work: Workspace, cumulative: Doubles, region: Region) -> bool:
+    """Let a skewed shape and one more peak compete. False if the model stays as it is."""
+    rival, skewed = local(MODEL), local(MODEL)
+    widest = _widest(model, region)
+    if widest < 0 and not _is_poor(model):
+        return False
+    if widest >= 0 and model.peaks[widest, WIDTH_PRIOR] == FREE_WIDTH:
+        model.peaks[widest, WIDTH_PRIOR] = region.scatter  # so that it pays for its width
+        fit(model, work, cumulative)
+    assign(skewed, model)
+    assign(rival, model)
+    can_skew = model.shared == QUADRATIC
+    if can_skew:
+        _skew(skewed)
+        fit(skewed, work, cumulative)
+    skew_gain = model.cost - skewed.cost
+    if model.count < MAX_PEAKS:
+        _add_best_peak(rival, work, region)
+        fit(rival, work, cumulative)
+        new, gain = rival.count - 1, (model.cost - rival.cost) / excess_variance(rival)
+        sound = rival.converged and abs(rival.peaks[new, POSITION] - rival.centre) < rival.half_span
+        for j in range(rival.count):
+            sound &= rival.peaks[j, KIND] == NEIGHBOUR or _is_resolved(rival, j, region)
+        beats_skew = rival.cost < skewed.cost - _PEAK_OVER_SKEW and (
+            not _is_poor(rival) or rival.cost < skewed.cost / 2
+        )
+        if sound and gain > _PEAK_GAIN and (beats_skew or not can_skew):
+            _hedge(rival, skewed, (skewed.cost - rival.cost) / excess_variance(rival), _PEAK_GAIN)
+            assign(model, rival)
+            return True
+        if sound and skew_gain <= _SKEW_GAIN:
+            _hedge(model, rival, gain, _PEAK_GAIN)
+    if skew_gain > _SKEW_GAIN:
+        _hedge(skewed, model, skew_gain, _SKEW_GAIN)
+        assign(model, skewed)
+        return True
+    _hedge(model, skewed, skew_gain, _SKEW_GAIN)
+    return False
+
+
+@inner
+def _finish(model: Model, work: Workspace, cumulative: Doubles) -> None:
+    """Where the model holds, give the counts their full weight and a lone strong peak its width."""
+    exact, loosened = local(MODEL), False
+    assign(exact, model)
+    if model.count == 1 and model.peaks[0, SIGNIFICANCE] > STRONG:
+        loosened, exact.peaks[0, WIDTH_PRIOR] = model.peaks[0, WIDTH_PRIOR] < FREE_WIDTH, FREE_WIDTH
+    if loosened or (model.chi2 > 1.02 * model.misfit and not model.unevenness):
+        exact.tolerant = False
+        fit(exact, work, cumulative)
+        holds = exact.converged and not _is_poor(exact)
+        for j in range(model.count):
+            holds &= exact.peaks[j, AREA] >= model.peaks[j, AREA] / 2
+        if holds:
+            assign(model, exact)
+
+
+@inner
+def resolve(model: Model, work: Workspace, cumulative: Doubles, region: Region) -> bool:
+    """Turn the seeds in the model into fitted peaks. False if none is left."""
+    reach = _REACH
+    if not frame(model, cumulative, reach, region):
+        return False
+    for j in range(model.count):
+        guess_area(model, cumulative, j)
+    fit(model, work, cumulative)
+    changed = False
+    for j in range(model.count):
+        changed |= abs(model.peaks[j, LOG_SIGMA] - model.peaks[j, EXPECTED_LOG_SIGMA]) > _NEW_WINDOW
+    if region.scintillator and excess_variance(model) > 2:
+        reach, changed = _SHORT_REACH, True  # its continuum has structure as fine as its peaks
+    if changed and frame(model, cumulative, reach, region):
+        fit(model, work, cumulative)
+
+    _prune(model, work, cumulative, region, False)
+    for _ in range(MAX_PEAKS):
+        if not (_has_peaks(model) and _improve(model, work, cumulative, region)):
+            break
+        new = model.count - 1
+        inside = model.half_span - abs(model.peaks[new, POSITION] - model.centre)
+        cramped = inside < _CRAMPED * fwhm_of(model, new) and is_reported(model, new)
+        if cramped and frame(model, cumulative, reach, region):
+            fit(model, work, cumulative)
+    _prune(model, work, cumulative, region, True)
+    while _weigh_shoulders(model, work, cumulative):
+        _prune(model, work, cumulative, region, True)
+    if not _has_peaks(model):
+        return False
+    if not model.converged:
+        fit(model, work, cumulative)
+    _finish(model, work, cumulative)
+    return True
