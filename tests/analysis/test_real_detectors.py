@@ -139,6 +139,13 @@ def test_a_photoelectron_comb_keeps_every_tooth(photoelectrons, seconds):
     assert not false(peaks, lines)
 
 
+def test_a_comb_of_equal_pulser_peaks_is_no_ripple():
+    places = 37 + 50.6 * np.arange(10)
+    mean = 25 + sum(2400 * core(512, at, 13) for at in places)
+    peaks = find_peaks(np.random.default_rng(8).poisson(mean))
+    assert [peak.position for peak in peaks] == pytest.approx(places, abs=1)
+
+
 def test_a_comb_whose_teeth_overlap_keeps_its_first_and_largest():
     places = 230 + 32 * np.arange(8)
     mean = sum(stats.poisson.pmf(n, 1.5) * core(1024, at, 22) for n, at in enumerate(places))

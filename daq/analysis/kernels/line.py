@@ -49,9 +49,7 @@ _LEAST_SIGNIFICANCE = 2.0
 # The share by which bins may typically miss the model. A held shape that misses is out of date.
 _TRUSTED_MISFIT, _TRUSTED_RIGID_MISFIT = 0.25, 0.05
 _TRUSTED_POSITION_ERR, _TRUSTED_AREA_ERR = 0.3, 0.4  # of the FWHM, and of the area
-_MISFIT_MODES = (
-    4.0  # a wrong shape's χ² does not average out: it lies in about so many patterns
-)
+_MISFIT_MODES = 4.0  # a wrong shape's χ² does not average out: it lies in about so many patterns
 _TAIL_DOUBT = 0.15  # of the tails: how much of them could as well be core or background
 _TRUSTED_MARGIN = 0.7  # FWHM: the window must reach well down both flanks
 
@@ -75,7 +73,7 @@ def _describe(model: Model, j: int, row: Doubles) -> None:
         row[column] = peak[AREA_ERR + parameter] if model.rigid else _error(model, j, parameter)
     noise = model.ndf + 4 * math.sqrt(2 * model.ndf)
     allowed = _TRUSTED_RIGID_MISFIT if model.rigid else _TRUSTED_MISFIT
-    fits = model.misfit < 1.5 * noise or model.chi2 < noise + allowed**2 * peak[AREA]
+    fits = model.misfit < max(1.5 * noise, noise + allowed**2 * peak[AREA])
     inside = model.half_span - abs(peak[POSITION] - model.centre) > _TRUSTED_MARGIN * fwhm
     measured = row[1] < _TRUSTED_POSITION_ERR * fwhm and row[5] < _TRUSTED_AREA_ERR * peak[AREA]
     row[3] *= fwhm

@@ -21,8 +21,6 @@ PAD = 12  # bins at each end of a level, which repeat its last value
 FWHM_IN_BINS = 2.5  # the width to which a level is most sensitive
 LEAST_SCORE = 2.7  # standard deviations: a fit seldom finds one more than the screen
 _LEAST_LEVEL_BINS = 8
-_RIPPLE_BINS = 14  # the longest period on the levels where a ripple shows best
-_EVEN_RUN = 4  # gaps that repeat the one before, which lines seldom do
 _TREND_REACH = 5  # bins, which is two FWHM
 _LARGEST_EXPONENT = single(16)
 
@@ -157,22 +155,6 @@ def propose(
         for i in range(bins):
             level[PAD + i] = odds[i]
     return count
-
-
-@inner
-def evenly_spaced(found: list[Candidate], count: int) -> bool:
-    """Whether some level has a run of maxima at equal distances, as a ripple gives."""
-    run = best = 0
-    for k in range(2, count):
-        gap, size = found[k].position - found[k - 1].position, found[k].bin_size
-        before = found[k - 1].position - found[k - 2].position
-        if 0 < gap < _RIPPLE_BINS * size and abs(gap - before) < size:
-            run, best = run + 1, best + found[k].best_scale
-        else:
-            run = best = 0
-        if run >= _EVEN_RUN and best:
-            return True
-    return False
 
 
 @inner

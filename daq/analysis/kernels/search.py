@@ -8,7 +8,7 @@ import numpy as np
 from daq.analysis.jit import inner, kernel
 from daq.analysis.kernels.cleaning import SAMPLES, accumulate, mend_codes, unevenness
 from daq.analysis.kernels.left_over import fit_left_over
-from daq.analysis.kernels.markov import CANDIDATE, PAD, evenly_spaced, propose
+from daq.analysis.kernels.markov import CANDIDATE, PAD, propose
 from daq.analysis.kernels.model import (
     EXPECTED_LOG_SIGMA,
     MODEL,
@@ -31,8 +31,9 @@ from daq.analysis.kernels.regions import (
     sort_by_score,
 )
 from daq.analysis.kernels.selection import resolve
+from daq.analysis.kernels.spacing import even_runs
 from daq.analysis.kernels.special import FWHM_PER_SIGMA
-from daq.analysis.kernels.survey import is_comb, offer_anchor, survey
+from daq.analysis.kernels.survey import offer_anchor, survey
 from daq.analysis.kernels.threshold import carry_on, live_range
 from daq.analysis.kernels.width_curve import (
     ANCHOR_COLUMNS,
@@ -126,8 +127,9 @@ def search(counts: Doubles, hint: Doubles) -> tuple[Any, Doubles, int, bool]:
     found = fit_left_over(candidates, order, results, found, work, cumulative, region)
     for k in range(found):
         _compare_widths(results[k], curve, hint)
-    uneven = region.unevenness > 0 or mended >= _MANY_CODES or evenly_spaced(candidates, proposed)
-    return results[:found], cumulative, first, uneven and not is_comb(candidates, order, cumulative)
+    ripple, comb = even_runs(candidates[:proposed], cumulative)
+    uneven = ripple or region.unevenness > 0 or mended >= _MANY_CODES
+    return results[:found], cumulative, first, uneven and not comb
 
 
 @inner

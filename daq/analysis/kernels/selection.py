@@ -64,6 +64,7 @@ _SPLIT_SHARE = 0.4  # of the area goes to the new peak at the start
 # FWHM. Closer lines are one peak; a scintillator's is too easily skewed by drift or uneven light.
 _RESOLVED, _RESOLVED_SCINTILLATOR = 0.5, 0.8
 _SKEW_REACH = 1.5  # FWHM: a smaller peak this close to another could be its skew
+_LIKE_WIDTH = 1.7  # a peak narrower than another by this factor is no skew of it
 _TAIL_REACH, _TAIL_SHARE = 2.5, 1 / 6  # and so could one this far below it, with this much area
 # How closely our shape follows those of real detectors: as a share of the peak, and of its tails.
 _SKEW_TOLERANCE, _TAIL_TOLERANCE = 0.03, 0.07
@@ -229,6 +230,8 @@ def _weigh_shoulders(model: Model, work: Workspace, cumulative: Doubles) -> bool
     for j in range(model.count):
         host = _host(model, j)[0]
         if host < 0 or not is_reported(model, j):
+            continue
+        if fwhm_of(model, host) > _LIKE_WIDTH * fwhm_of(model, j):
             continue
         if has_valley(cumulative, model.peaks[j, POSITION], model.peaks[host, POSITION]):
             continue

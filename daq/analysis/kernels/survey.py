@@ -46,7 +46,6 @@ _EDGE_OVERSHOOT = 0.3  # of its fall: what rises less above a large step says no
 _USUAL_MISFIT = 0.1  # of the counts: a lone Gaussian seldom misses a real line by more
 _PART_SCORE = 0.05  # of a maximum's score: what is weaker may be its ADC's ripple
 _PART_RISE = 0.15  # ln(top / valley): what is lower may be noise on its top
-_TOOTH_RISE, _TOOTH_TOLERANCE = 0.5, 0.03  # ln(top / valley), and a share of two gaps
 _NOISE_CHANNELS = 50  # below this, a maximum may well be electronic noise
 _SATURATION = 0.92  # of the channels: above this, it may well be of saturated pulses
 
@@ -118,23 +117,6 @@ def is_cluster(
                 max(high, part.position - part.fwhm / 2),
             )
     return low < high
-
-
-@inner
-def is_comb(candidates: list[Candidate], order: Integers, cumulative: Doubles) -> bool:
-    """Whether the three strongest maxima are tall and evenly spaced, as no ADC's ripple is."""
-    low, high, total, teeth = math.inf, -math.inf, 0.0, 0
-    for index in order:
-        tooth = candidates[index]
-        at = tooth.position
-        if not tooth.best_scale or is_cluster(tooth, candidates, order, cumulative):
-            continue
-        if tooth.bin_size == 1 or prominence(cumulative, at, tooth.fwhm)[0] < _TOOTH_RISE:
-            return False
-        low, high, total, teeth = min(low, at), max(high, at), total + at, teeth + 1
-        if teeth == 3:
-            return bool(abs(total - 1.5 * (low + high)) < _TOOTH_TOLERANCE * (high - low))
-    return False
 
 
 @inner
