@@ -153,7 +153,7 @@ def fit_line(
 
 
 def learn_shape(counts: ArrayLike, position: float, fwhm: float) -> LineShape:
-    """The window, tails, shelf and neighbours with which `find_peaks` fits the line there."""
+    """The window, tails, step and neighbours with which `find_peaks` fits the line there."""
     _check_line(position, fwhm)
     nearest, found = fwhm, None
     for model in _models(counts, None):

@@ -27,7 +27,7 @@ class Peak:
     chi2_ndf: float
     """Goodness of the fit that the peak took part in: near 1 when only noise is left."""
     reliable: bool
-    """False when the fit cannot be trusted."""
+    """False when it may be no line, or the fit cannot be trusted."""
 
 
 def moved(peak: Peak, shift: GainShift) -> Peak:
@@ -67,7 +67,7 @@ class LineShape:
     background_order: int = 1
     """Of the polynomial that is the logarithm of the background: 1, 2 or 3."""
     shelf: float = 0.0
-    """Height of the shelf on the low side, as a share of the peak's height."""
+    """Height of the step on the low side, as a share of the peak's height."""
     tail: float = 0.0
     """Area of the low tail, as a share of the peak's."""
     tail_length: float = 0.6
@@ -82,7 +82,7 @@ class LineShape:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class FitCurve:
-    """One fitted stretch of a spectrum. `model` and `background` start at channel `first`."""
+    """One fitted region of a spectrum. `model` and `background` start at channel `first`."""
 
     first: int
     model: Doubles

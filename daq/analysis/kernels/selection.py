@@ -63,6 +63,7 @@ _START_TAILS = (0.04, 0.01)  # shares of the area, low and high
 _SPLIT_SHARE = 0.4  # of the area goes to the new peak at the start
 # FWHM. Closer lines are one peak; a scintillator's is too easily skewed by drift or uneven light.
 _RESOLVED, _RESOLVED_SCINTILLATOR = 0.5, 0.8
+_APART = 0.6  # FWHM: two closer peaks fit any slight skew, however well they do it
 _SKEW_REACH = 1.5  # FWHM: a smaller peak this close to another could be its skew
 _LIKE_WIDTH = 1.7  # a peak narrower than another by this factor is no skew of it
 _TAIL_REACH, _TAIL_SHARE = 2.5, 1 / 6  # and so could one this far below it, with this much area
@@ -228,7 +229,7 @@ def _weigh_shoulders(model: Model, work: Workspace, cumulative: Doubles) -> bool
     """Let the skew of a higher peak compete with each peak on its flank. True if it took one."""
     null = local(MODEL)
     for j in range(model.count):
-        host = _host(model, j)[0]
+        host, distance = _host(model, j)
         if host < 0 or not is_reported(model, j):
             continue
         if fwhm_of(model, host) > _LIKE_WIDTH * fwhm_of(model, j):
@@ -244,7 +245,7 @@ def _weigh_shoulders(model: Model, work: Workspace, cumulative: Doubles) -> bool
         tolerance = _SKEW_TOLERANCE + _TAIL_TOLERANCE * tails
         sure = null.chi2 - model.chi2 > _PEAK_GAIN + tolerance**2 * model.peaks[host, AREA]
         # Plain peaks that leave only noise are the simpler account, even where skew would do.
-        plain = model.shared == QUADRATIC and not _is_poor(model)
+        plain = model.shared == QUADRATIC and not _is_poor(model) and distance > _APART
         needed = _PEAK_OVER_SKEW if plain else _PEAK_GAIN
         if gain < needed or (null.converged and not (sure or plain)):
             _hedge(null, model, min(gain, needed), needed)

@@ -70,7 +70,7 @@ def as_table(result: Result) -> str:
     else:
         lines.append("No peaks.")
     if not all(peak.reliable for peak in result.peaks):
-        lines.append("? marks a fit that cannot be trusted.")
+        lines.append("? marks what may be no line, or a fit that cannot be trusted.")
     return "\n  ".join(lines).replace("\n  \n", "\n\n") + "\n\n"
 
 
