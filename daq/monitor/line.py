@@ -86,6 +86,9 @@ class Line:
         peak, shape = fitted
         if peak.area < _LEAST_AREA or peak.position <= zero_channel + peak.fwhm / 2:
             return None
+        # Beside an edge or another line, a fit can slide off the peak that it was meant for.
+        if abs(peak.position - near.position) > near.fwhm / 2 and not near.reliable:
+            return None
         anchor = shift.undo(peak.position)
         reference = LineReference(
             shape,

@@ -26,7 +26,7 @@ UNNAMED_LINES = {
 AMBIENT = (
     GammaLine(f"{UNNAMED}K", 1460.822, 0.8),
     GammaLine(f"{UNNAMED}Tl", 2614.511, 0.5),
-    GammaLine(f"{UNNAMED}Bi", 609.312, 0.3),
+    GammaLine(f"{UNNAMED}Bi", 609.312, 0.3, is_group=True),  # with 583 keV, in a scintillator
     GammaLine(f"{UNNAMED}Bi, high", 1764.494, 0.3),
 )
 """Lines that need no source. In place of an intensity, each has the chance that it shows."""

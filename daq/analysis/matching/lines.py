@@ -93,9 +93,12 @@ def match(peaks: Sequence[Peak], evidence: Evidence) -> Answer:
     base = (evidence.earlier if as_earlier else trusted) or calibrate(
         named[-1:], evidence.zero_channel
     )
+    # What is faint and in doubt may be a part of the continuum, and would bend the scale.
+    own, kept = answer.peaks.values(), [*strong, named[-1]]
     points = [
-        each if each.peak in answer.peaks.values() else _loosened(each, base, each in strong)
+        each if each.peak in own else _loosened(each, base, each in strong)
         for each in answer.matches
+        if each.peak.reliable or each.peak in own or each in kept
     ]
     by_lines = answer.peaks.keys() & evidence.energies or not evidence.sources
     origin: Origin = "lines" if by_lines else "sources"

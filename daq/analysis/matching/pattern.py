@@ -56,6 +56,8 @@ _DOUBTFUL_SHARE = 0.3
 """The chance that an unreliable peak is a line, and so needs explaining."""
 _DOUBTFUL_AREA = 0.7
 """How far its ln(area) may be off, since continuum may be part of it."""
+_DOUBTFUL_PROOF = 1.15
+"""The most that it earns: edges and humps, too, lie at fixed ratios to a line."""
 _DOUBTFUL_FIRST = -2.5
 """The log odds that it is the first line found of a source: Co-60's two edges mimic its lines."""
 MIN_ODDS = -1.5
@@ -441,6 +443,8 @@ class Trial:
                 odds -= 0.5 * (seen.log_area[index] - expected.log_area) ** 2 / allowed
             elif not seen.peaks[index].reliable:
                 odds += _DOUBTFUL_FIRST
+            if not seen.peaks[index].reliable:
+                odds = min(odds, _DOUBTFUL_PROOF)
             if seen.log_area[index] <= most_log_area:
                 best = max(best, (odds + _AMBIENT_ODDS.get(blend.source, 0.0), index))
         return best
