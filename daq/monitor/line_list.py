@@ -155,7 +155,8 @@ class LineList:
             if state.peak and state.settled and name not in self.followed:
                 faded = FADED * peak.area < state.peak.area * spectrum.state.counts.real_s
                 off = abs(spectrum.state.link.undo(peak.position) - state.peak.position)
-                if faded and (
+                in_doubt = state.peak.reliable and not peak.reliable
+                if (faded or in_doubt) and (
                     off > state.peak.fwhm / 6 or not adoption.stands_out(peak, spectrum.whole)
                 ):
                     state.missed_spectra += 1
