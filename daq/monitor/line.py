@@ -326,7 +326,9 @@ class Line:
                 Surroundings.of(peak, part), 1 / reference.readings
             )
         if not reference.shape_settled and learning:
+            shape = reference.shape
             self._settle_shape(part, shift)
+            steady &= reference.shape is shape  # widths of two shapes cannot be compared
         weight = min(max((peak.significance / 20) ** 2, 0.15, 1 / reference.readings), 1.0)
         weight = weight if reference.lost_since is None else 1.0
         per_count, per_s, rate, information = _strength(peak, part)

@@ -222,3 +222,11 @@ def test_an_led_that_goes_dark_is_one_alarm():
     rig.sim.set_source("LED", 0)
     rig.run(20)
     assert [(alarm.kind, alarm.severity) for alarm in rig.monitor.alarms] == [("line-lost", 2)]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_learning_a_skewed_lines_shape_is_no_loss_of_resolution(seed):
+    rig = Rig(seed, tail_percent=60, sources={"Cs-137": 1500}, background_cps=0)
+    rig.run(30)
+    assert rig.readings
+    assert not rig.alarms

@@ -33,6 +33,7 @@ _SOFT_RANGE, _SOFT_SHARE = 0.1, 0.3  # in this share of the channels they thin o
 _MOST_DUE = 100.0  # no rate of edges or humps is higher
 _SCATTERER_WIDTH, _SCATTERER_RISE = 0.3, 0.8  # what is narrower, or rises further, is no edge
 _TEETH, _TOOTH_TOLERANCE, _TOOTH_ODDS = 5, 0.1, 100.0  # gaps agree that well once in 100 times
+_OVERLAPPING = 8  # a region shares channels with no more of those before it
 _PEDESTAL = 0.002  # in this share of the channels there is only noise
 _NEAR_THRESHOLD, _CUT_CONTRAST = 1.2, 2.0  # FWHM, and top over valley: the threshold made it
 
@@ -123,8 +124,10 @@ def _next_peak(models: list[Model], position: float, least: float) -> float:
 @inner
 def _drop_repeats(models: list[Model]) -> None:
     """Of a peak that two fits both found, keep the better measurement."""
+    highest = -math.inf
     for a in range(len(models)):
-        for b in range(a):
+        in_order, highest = models[a].centre > highest, max(highest, models[a].centre)
+        for b in range(max(a - _OVERLAPPING, 0) if in_order else 0, a):
             one, other = models[a], models[b]
             if abs(one.centre - other.centre) > one.half_span + other.half_span:
                 continue

@@ -34,9 +34,14 @@ def fit_left_over(
     found: int,
     work: Workspace,
     cumulative: Doubles,
+    fitted: Doubles,
     region: Region,
 ) -> int:
-    """Fit each prominent maximum that no peak accounts for, and return the number of models."""
+    """Fit each prominent maximum that no peak accounts for, and return the number of models.
+
+    `fitted` is scratch, as long as `cumulative`.
+    """
+    _sum_areas(results[:found], fitted)
     for index in order:
         candidate = candidates[index]
         at, fwhm = candidate.position, candidate.fwhm
@@ -44,7 +49,8 @@ def fit_left_over(
             break
         left, top, right = relief(cumulative, at, fwhm)
         needed = _ACCOUNTED * (top - max(left, right)) * fwhm
-        if fwhm > BROADEST * at or _area_near(results[:found], at, _NEAR * fwhm) > needed:
+        low, high = max(at - _NEAR * fwhm, 0.0), min(at + _NEAR * fwhm + 1, len(fitted) - 1.0)
+        if fwhm > BROADEST * at or fitted[int(high)] - fitted[int(low)] > needed:
             continue
         rise, error = prominence(cumulative, at, fwhm)
         if rise - 2 * error < _LEAST_RISE or is_cluster(candidate, candidates, order, cumulative):
@@ -57,15 +63,19 @@ def fit_left_over(
             peak[SIGNIFICANCE] = min(peak[SIGNIFICANCE], 2 * peak[AREA] / error)
             if abs(peak[POSITION] - at) < fwhm / 2 and peak[SIGNIFICANCE] > region.threshold:
                 found += 1
+                _sum_areas(results[:found], fitted)
     return found
 
 
 @inner
-def _area_near(models: list[Model], position: float, reach: float) -> float:
-    area = 0.0
+def _sum_areas(models: list[Model], fitted: Doubles) -> None:
+    """`fitted[i]` becomes the area of the peaks below channel i."""
+    for i in range(len(fitted)):
+        fitted[i] = 0.0
     for model in models:
-        if abs(model.centre - position) < model.half_span + reach:
-            for j in range(model.count):
-                if abs(model.peaks[j, POSITION] - position) < reach and is_reported(model, j):
-                    area += model.peaks[j, AREA]
-    return area
+        for j in range(model.count):
+            if is_reported(model, j) and 0 <= model.peaks[j, POSITION] < len(fitted) - 1:
+                fitted[int(model.peaks[j, POSITION]) + 1] += model.peaks[j, AREA]
+    total = 0.0
+    for i in range(len(fitted)):
+        fitted[i] = total = total + fitted[i]

@@ -124,7 +124,8 @@ def search(counts: Doubles, hint: Doubles) -> tuple[Any, Doubles, int, bool]:
             break
 
     region.lowest, region.highest = first, end - 1
-    found = fit_left_over(candidates, order, results, found, work, cumulative, region)
+    fitted = np.empty(channels + 1)
+    found = fit_left_over(candidates, order, results, found, work, cumulative, fitted, region)
     for k in range(found):
         _compare_widths(results[k], curve, hint)
     ripple, comb = even_runs(candidates[:proposed], cumulative)

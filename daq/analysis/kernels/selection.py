@@ -42,7 +42,7 @@ from daq.analysis.kernels.model import (
     remove_peak,
 )
 from daq.analysis.kernels.records import assign, local
-from daq.analysis.kernels.relief import has_valley
+from daq.analysis.kernels.relief import has_valley, prominence
 from daq.analysis.kernels.special import FWHM_PER_SIGMA, exp
 from daq.analysis.kernels.window import Region, allow_curvature, frame, guess_area
 from daq.spectrum import Doubles
@@ -50,6 +50,7 @@ from daq.spectrum import Doubles
 _REACH, _SHORT_REACH = 3.0, 2.0  # FWHM that a window extends beyond its outer peaks
 _CRAMPED = 1.2  # FWHM: a peak closer than this to its window's end gets a new window
 _NEW_WINDOW = 0.25  # in ln FWHM: so does one whose width has changed by this much
+_MOST_CREDIT = 3.0  # times the area over its error: no more significance is claimed for a peak
 _WIDE_SIGMAS = 2.0  # a peak this much wider than the curve may be two
 _CLEAR = 7.0  # standard deviations: above this, area over error stands in for the likelihood ratio
 
@@ -243,7 +244,8 @@ def _weigh_shoulders(model: Model, work: Workspace, cumulative: Doubles) -> bool
         gain = (null.cost - model.cost) / excess_variance(model)
         tails = null.tail_share[LOW] + null.tail_share[HIGH]
         tolerance = _SKEW_TOLERANCE + _TAIL_TOLERANCE * tails
-        sure = null.chi2 - model.chi2 > _PEAK_GAIN + tolerance**2 * model.peaks[host, AREA]
+        misses = (null.chi2 - model.chi2) / excess_variance(model)
+        sure = misses > _PEAK_GAIN + tolerance**2 * model.peaks[host, AREA]
         # Plain peaks that leave only noise are the simpler account, even where skew would do.
         plain = model.shared == QUADRATIC and not _is_poor(model) and distance > _APART
         needed = _PEAK_OVER_SKEW if plain else _PEAK_GAIN
@@ -378,6 +380,17 @@ def _finish(model: Model, work: Workspace, cumulative: Doubles) -> None:
 
 
 @inner
+def _credit_prominence(model: Model, cumulative: Doubles) -> None:
+    """Free tails make an area unsure, but leave no doubt of a peak that stands above its sides."""
+    for j in range(model.count):
+        peak = model.peaks[j]
+        if is_reported(model, j) and _host(model, j)[0] < 0:
+            rise, error = prominence(cumulative, peak[POSITION], fwhm_of(model, j))
+            credit = min(rise / error, _MOST_CREDIT * peak[SIGNIFICANCE])
+            peak[SIGNIFICANCE] = max(peak[SIGNIFICANCE], credit)
+
+
+@inner
 def resolve(model: Model, work: Workspace, cumulative: Doubles, region: Region) -> bool:
     """Turn the seeds in the model into fitted peaks. False if none is left."""
     reach = _REACH
@@ -411,4 +424,6 @@ def resolve(model: Model, work: Workspace, cumulative: Doubles, region: Region) 
     if not model.converged:
         fit(model, work, cumulative)
     _finish(model, work, cumulative)
+    if model.shared == WITH_TAILS and not model.unevenness:
+        _credit_prominence(model, cumulative)
     return True

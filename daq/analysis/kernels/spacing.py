@@ -7,6 +7,7 @@ from daq.spectrum import Doubles
 
 _RIPPLE_BINS = 14  # the longest period on the levels where a ripple shows best
 _RIPPLE_RUN, _COMB_RUN = 4, 2  # gaps that repeat the one before, which lines seldom do
+_COARSE_BIN, _COARSE_RUN = 16, 6  # in bins this wide, crowded lines do so more often
 _TOOTH_RISE = 0.5  # ln(top / valley): no ADC's smooth ripple is so deep
 
 
@@ -23,6 +24,7 @@ def even_runs(found: list[Candidate], cumulative: Doubles) -> tuple[bool, bool]:
         run, best = run + 1, best + here.best_scale
         rise = prominence(cumulative, here.position, here.fwhm)[0]
         tall += here.best_scale and size > 2 and rise > _TOOTH_RISE
-        ripple |= run >= _RIPPLE_RUN and best > 1 and gap < _RIPPLE_BINS * size
+        needed = _RIPPLE_RUN if size < _COARSE_BIN else _COARSE_RUN
+        ripple |= run >= needed and best > 1 and gap < _RIPPLE_BINS * size
         comb |= tall >= _COMB_RUN
     return ripple, comb

@@ -62,6 +62,8 @@ _DOUBTFUL_FIRST = -2.5
 """The log odds that it is the first line found of a source: Co-60's two edges mimic its lines."""
 MIN_ODDS = -1.5
 _MIN_ODDS_WITH_GAPS = 1.0
+_MANY_LINES = 6
+"""Among so many that are found, a missing line is no sign of another source."""
 MIN_LEAD = 2.5
 
 UNNAMED_SOURCE = -3.0
@@ -313,7 +315,8 @@ class Trial:
         # Lines go missing together, behind a shield or on a steep continuum.
         worst, *rest = sorted([0.0, *map(self._missing_cost, missing)], reverse=True)
         self.odds -= worst + _FURTHER_MISSING * sum(rest)
-        self.least_odds = MIN_ODDS if worst < _SLIGHT_COST else _MIN_ODDS_WITH_GAPS
+        whole = worst < _SLIGHT_COST or len(self._matched) >= _MANY_LINES
+        self.least_odds = MIN_ODDS if whole else _MIN_ODDS_WITH_GAPS
         explained = sum(self._seen.share[index] for index in self._matched)
         self.unexplained = _UNEXPLAINED_COST * math.log(max(explained, 1e-9))
         found = {blend.source for blend in self._matched.values()}
