@@ -7,6 +7,7 @@ the Fourier transform of the counts over their trend. Peaks give broad bands the
 import numpy as np
 from numpy.typing import NDArray
 
+from daq.analysis.kernels.cleaning import JUNK_CHANNELS
 from daq.spectrum import Doubles
 
 _LEAST_CYCLES, _CYCLES_IN_A_PART = 12, 2
@@ -24,7 +25,7 @@ _LOCAL = np.array([1.0, 3.0, 3.0, 1.0])  # the weights of the channels around an
 
 def without_ripple(counts: Doubles) -> Doubles | None:
     """The counts as even channels would have taken them. None if they show no pattern."""
-    used = np.flatnonzero(counts[2:-2]) + 2  # the outermost channels often hold junk
+    used = np.flatnonzero(counts[JUNK_CHANNELS:-JUNK_CHANNELS]) + JUNK_CHANNELS
     if len(used) < _LEAST_CYCLES * _BANDS[0]:
         return None
     live = counts[used[0] : used[-1] + 1]

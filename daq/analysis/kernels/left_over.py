@@ -15,7 +15,7 @@ from daq.analysis.kernels.model import (
     Workspace,
     is_reported,
 )
-from daq.analysis.kernels.relief import prominence, relief
+from daq.analysis.kernels.relief import relief, rise_of
 from daq.analysis.kernels.selection import try_skew
 from daq.analysis.kernels.survey import BROADEST, fit_alone, is_cluster
 from daq.analysis.kernels.window import Region
@@ -52,7 +52,7 @@ def fit_left_over(
         low, high = max(at - _NEAR * fwhm, 0.0), min(at + _NEAR * fwhm + 1, len(fitted) - 1.0)
         if fwhm > BROADEST * at or fitted[int(high)] - fitted[int(low)] > needed:
             continue
-        rise, error = prominence(cumulative, at, fwhm)
+        rise, error = rise_of(left, top, right, fwhm)
         if rise - 2 * error < _LEAST_RISE or is_cluster(candidate, candidates, order, cumulative):
             continue
         model = results[found]

@@ -14,7 +14,7 @@ from daq.analysis.kernels.model import (
     Model,
 )
 from daq.analysis.kernels.records import layout
-from daq.analysis.kernels.relief import has_valley, mean_between, prominence, relief
+from daq.analysis.kernels.relief import has_valley, mean_between, relief, rise_of
 from daq.analysis.kernels.special import FWHM_PER_SIGMA, NORMAL_PEAK, exp
 from daq.spectrum import Doubles
 
@@ -79,7 +79,7 @@ def trace(model: Model, j: int, cumulative: Doubles, seen: Outline) -> None:
     seen.height = NORMAL_PEAK * area / math.sqrt(variance)
     seen.step = peak[STEP] / seen.height
     seen.left, seen.top, seen.right = relief(cumulative, at, fwhm)
-    seen.rise, seen.rise_err = prominence(cumulative, at, fwhm)
+    seen.rise, seen.rise_err = rise_of(seen.left, seen.top, seen.right, fwhm)
     noise = 2 * seen.top * seen.rise_err  # what is further above the valleys is another line
     reach = FAR * fwhm
     seen.far_left = min(mean_between(cumulative, at - reach, at - fwhm), seen.left + noise)

@@ -42,8 +42,13 @@ def relief(cumulative: Doubles, position: float, fwhm: float) -> tuple[float, fl
 
 @inner
 def prominence(cumulative: Doubles, position: float, fwhm: float) -> tuple[float, float]:
-    """ln(top / the higher valley), and its error."""
     left, top, right = relief(cumulative, position, fwhm)
+    return rise_of(left, top, right, fwhm)
+
+
+@inner
+def rise_of(left: float, top: float, right: float, fwhm: float) -> tuple[float, float]:
+    """The prominence of a relief: ln(top / the higher valley), and its error."""
     channels = max(_SPAN * fwhm, 1.0)
     top, valley = top * channels + 1, max(left, right) * channels + 1
     return math.log(top / valley), math.sqrt(1 / top + 1 / valley)

@@ -66,8 +66,8 @@ _SPLIT_SHARE = 0.4  # of the area goes to the new peak at the start
 _RESOLVED, _RESOLVED_SCINTILLATOR = 0.5, 0.8
 _APART = 0.6  # FWHM: two closer peaks fit any slight skew, however well they do it
 _SKEW_REACH = 1.5  # FWHM: a smaller peak this close to another could be its skew
-_LIKE_WIDTH = 1.7  # a peak narrower than another by this factor is no skew of it
 _TAIL_REACH, _TAIL_SHARE = 2.5, 1 / 6  # and so could one this far below it, with this much area
+_LIKE_WIDTH = 1.7  # a peak narrower than another by this factor is no skew of it
 # How closely our shape follows those of real detectors: as a share of the peak, and of its tails.
 _SKEW_TOLERANCE, _TAIL_TOLERANCE = 0.03, 0.07
 
