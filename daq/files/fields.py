@@ -1,33 +1,28 @@
-"""The fields that all formats share: counts, times, dates and calibration coefficients."""
+"""The fields that all formats share: counts and counting times."""
 
 import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
 from decimal import Decimal, InvalidOperation
 
 import numpy as np
-from numpy.polynomial import Polynomial
+from numpy.typing import NDArray
 
 from daq.errors import InputError
+from daq.files import doubts
 from daq.files.limits import check_channels
-from daq.spectrum import Calibration, Counts, Doubles, Spectrum
+from daq.spectrum import Counts, Spectrum
 
 MAX_COUNT = 2**63 - 1
-KEV_PER_UNIT = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
-
-NO_START = datetime(1970, 1, 1, tzinfo=UTC)
-"""What stands where a format demands a start and none is known."""
+SIGNATURE = "mca-daq"
+"""In the files that we write, whose every value is meant as it stands."""
+STAND_IN_S = 1.0
+UNKNOWN_LIVE = "The live time is unknown; the one given only stands in for it."
+UNKNOWN_REAL = "The real time is unknown; the one given only stands in for it."
 
 _ROUNDING = Decimal("1e-6")
-_ABSURD = 1e9
-"""For a channel, an energy or a coefficient."""
-_DATES = (
-    "%m/%d/%Y %m/%d/%y %d/%m/%Y %d/%m/%y %m-%d-%Y %d-%m-%Y %d.%m.%Y %d.%m.%y %Y/%m/%d %Y-%m-%d "
-    "%d-%b-%Y %d-%b-%y %B_%d_%Y %b_%d_%Y %d_%B_%Y %d_%b_%Y"
-)
-_CLOCKS = ("%H:%M:%S", "%H:%M:%S.%f", "%I:%M:%S_%p", "%H:%M", "%I:%M_%p")
+_CENTURY_S = 3.2e9
 
 
 def check_complete(found: int, declared: int) -> None:
@@ -73,11 +68,12 @@ def _whole(word: str) -> int:
     return round(value)
 
 
-def round_counts(values: Doubles) -> Counts:
+def round_counts(values: NDArray[np.floating]) -> Counts:
     """Whole counts with the same running sum, for formats that allow rebinned contents."""
     check_channels(len(values))
     if not (np.isfinite(values).all() and values.min() >= 0 and values.max() < MAX_COUNT):
         raise InputError("it holds counts that are negative, too large or not numbers")
+    values = values.astype(np.float64)
     whole = np.floor(values)
     carried = np.diff(np.round(np.cumsum(values - whole)), prepend=0)
     return whole.astype(np.int64) + carried.astype(np.int64)
@@ -87,74 +83,24 @@ def number(word: object) -> float | None:
     """A finite number with a decimal point or comma, or None."""
     try:
         value = float(str(word).replace(",", "."))
-    except ValueError:
+    except (ValueError, OverflowError):
         return None
     return value if math.isfinite(value) else None
+
+
+def numbers(words: Sequence[object]) -> list[float]:
+    """Those of the words that are numbers."""
+    return [value for value in map(number, words) if value is not None]
 
 
 def seconds(word: object) -> float | None:
     """A counting time. Programs write zero where they have none."""
     value = number(word)
-    return value if value is not None and value > 0 else None
-
-
-def parse_start(text: str, day_first: bool = False) -> datetime | None:
-    """A date and time; one that names no zone is taken as UTC."""
-    try:
-        start = datetime.fromisoformat(text.strip())
-        return start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC)
-    except (ValueError, OverflowError):
-        pass
-    joined = "_".join(text[:100].replace(",", " ").split())
-    if ":" not in joined:
-        return None
-    for date in sorted(_DATES.split(), key=lambda date: day_first and date.startswith("%m")):
-        for clock in _CLOCKS:
-            try:
-                return datetime.strptime(joined, f"{date}_{clock}").replace(tzinfo=UTC)
-            except ValueError:
-                continue
+    if value is not None and value < _CENTURY_S:
+        return value if value > 0 else None
+    if re.search("[1-9]", str(word)):
+        doubts.unreadable("counting time", word)
     return None
-
-
-def shifted(coefficients: Sequence[float], by: float) -> tuple[float, ...]:
-    """The coefficients of p(channel + by)."""
-    return tuple(
-        sum(
-            math.comb(power, low) * coefficient * by ** (power - low)
-            for power, coefficient in enumerate(coefficients[low:], low)
-        )
-        for low in range(len(coefficients))
-    )
-
-
-def stored_calibration(
-    words: Sequence[object], channels: int, first: float = 0.0, unit_kev: float = 1.0
-) -> Calibration | None:
-    """A file's polynomial, in which our channel 0 is at `first`; None for a placeholder."""
-    values = [number(word) for word in words[:10]]
-    coefficients = [unit_kev * value for value in values if value is not None]
-    if len(coefficients) < len(values) or any(abs(value) > _ABSURD for value in coefficients):
-        return None
-    while coefficients and coefficients[-1] == 0:
-        coefficients.pop()
-    if len(coefficients) < 2 or coefficients == [0, 1]:
-        return None
-    calibration = Calibration(shifted(coefficients, first))
-    rises = all(calibration.kev_per_channel(part * channels) > 0 for part in (0.1, 0.5, 0.9))
-    return calibration if rises else None
-
-
-def fitted_calibration(
-    channels: Sequence[float] | Doubles,
-    energies_kev: Sequence[float] | Doubles,
-    degree: int,
-) -> list[float]:
-    """The least-squares coefficients through a file's points; none if they are too few."""
-    if len(set(channels)) <= degree or np.abs(np.r_[channels, energies_kev]).max() > _ABSURD:
-        return []
-    fit, _ = Polynomial.fit(channels, energies_kev, degree, full=True)
-    return [float(f"{value:.12g}") for value in fit.convert().coef]
 
 
 def without_stored_times(spectrum: Spectrum) -> Spectrum:

@@ -6,6 +6,7 @@ from daq.errors import InputError
 from daq.spectrum import MAX_CHANNELS, Spectrum
 
 MAX_FILE_BYTES = 64 * 2**20
+"""Also of all that an archive unpacks to."""
 MAX_SPECTRA = 50_000
 MAX_TOTAL_CHANNELS = 2**25
 """Of all spectra in a file: runs of zeros let a small file unpack into a great deal of memory."""

@@ -1,43 +1,74 @@
 """Open a file, tell its format, and hand it to that format's reader."""
 
+import logging
 import os
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from datetime import UTC
+from pathlib import Path, PurePath
+from typing import Protocol
 
 from daq import disk
 from daq.errors import InputError
-from daq.files import amptek, becqmoni, chn, iec, markup, n42, npes, spe, table, vendor
-from daq.files.limits import MAX_FILE_BYTES
-from daq.files.text import decode
+from daq.files import archives, doubts, foreign, limits
+from daq.files.file import File
+from daq.files.formats import (
+    amptek,
+    atom_spectra,
+    becqmoni,
+    cassy,
+    chn,
+    cnf,
+    gammavision,
+    iec,
+    json_counts,
+    lsrm,
+    lynx,
+    mpa,
+    n42,
+    others,
+    quantum,
+    radware,
+    spc,
+    spe,
+    spectrogram,
+    spu,
+    workbook,
+)
+from daq.files.tables import table
 from daq.spectrum import Spectrum
 
-_BINARY_FORMATS = (
-    (chn.recognises, chn.read),
-    (vendor.recognises_cnf, vendor.read_cnf),
-    (vendor.recognises_spc, vendor.read_spc),
+log = logging.getLogger(__name__)
+
+
+class Format(Protocol):
+    def recognises(self, file: File) -> bool: ...
+    def read(self, file: File) -> Iterable[Spectrum]: ...
+
+
+# The content decides where it can, because programs disagree on suffixes.
+_FORMATS: tuple[Format, ...] = (
+    *(chn, cnf, lsrm, quantum, radware, spc, spu),
+    *(amptek, atom_spectra, gammavision, iec, json_counts, mpa, spe, spectrogram),
+    *(becqmoni, cassy, lynx, n42),
+    others,
 )
-_TEXT_FORMATS = (
-    (amptek.recognises, amptek.read),
-    (spe.recognises, spe.read),
-    (iec.recognises, iec.read),
-    (npes.recognises, npes.read),
-)
-_ARCHIVES = {
-    b"PK\x03\x04": "a ZIP archive or a spreadsheet; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Office document; save the sheet as CSV",
-    b"\x1f\x8b": "compressed with gzip; unpack it first",
-}
 
 
 def read_spectra(path: str | os.PathLike[str]) -> list[Spectrum]:
     """Every spectrum in a file, in order. Stored backgrounds come last, with `background` set.
 
-    Raises InputError, a ValueError, that names the file and what is wrong with it.
+    Raises InputError, a ValueError, that names the file and what is wrong with it. What a header
+    holds and cannot be read is logged as a warning.
     """
-    data = disk.read_bytes(Path(path), MAX_FILE_BYTES // 2**20)
+    data = disk.read_bytes(Path(path), limits.MAX_FILE_BYTES // 2**20)
     try:
-        spectra = _parse(data, Path(path).suffix.lower())
+        with doubts.gathered() as noted:
+            spectra = limits.collect(map(_in_utc, _unpacked(data, Path(path))))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    for doubt in noted:
+        log.warning("%s: %s", path, doubt)
     return sorted(spectra, key=lambda spectrum: spectrum.background)
 
 
@@ -46,31 +77,46 @@ def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
     return read_spectra(path)[0]
 
 
-def _parse(data: bytes, suffix: str) -> list[Spectrum]:
-    """The content decides where it can, because programs disagree on suffixes."""
-    if not data.strip():
+def _in_utc(spectrum: Spectrum) -> Spectrum:
+    if (start := spectrum.start) is None:
+        return spectrum
+    return replace(
+        spectrum, start=start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC)
+    )
+
+
+def _unpacked(data: bytes, path: PurePath) -> Iterable[Spectrum]:
+    file = File(data, path.suffix.lower())
+    if not archives.recognises(file):
+        return _parse(file)
+    members = archives.unpack(file, path.name)
+    if workbook.is_document(members):
+        return workbook.read(members)
+    return _of_members(members)
+
+
+def _of_members(members: dict[str, bytes]) -> Iterator[Spectrum]:
+    faults = []
+    names = sorted(name for name in members if not name.startswith("__MACOSX/"))
+    for name in names:
+        try:
+            yield from _parse(File(members[name], PurePath(name).suffix.lower()))
+        except InputError as error:
+            faults.append(f"{name[:80]!r}: {error}")
+    if len(faults) == len(names):
+        raise InputError("; ".join(["it is an archive that holds no spectrum", *faults[:1]]))
+    for fault in faults:
+        doubts.note(f"left out {fault}")
+
+
+def _parse(file: File) -> list[Spectrum]:
+    if not file.data.strip():
         raise InputError("it is empty")
-    for magic, advice in _ARCHIVES.items():
-        if data.startswith(magic):
-            raise InputError(f"it is {advice}")
-    for recognises_bytes, read_bytes in _BINARY_FORMATS:
-        if recognises_bytes(data):
-            return read_bytes(data)
-    text = decode(data)
-    if text is not None:
-        for recognises, read in _TEXT_FORMATS:
-            if recognises(text):
-                return read(text)
-        if markup.recognises(text):
-            return _parse_xml(text)
-    if suffix in vendor.LOADERS:
-        return vendor.read(data, vendor.LOADERS[suffix], suffix[1:].upper())
-    if text is None:
-        raise InputError("it is cut off, or in a binary format other than CHN, CNF, SPC and PCF")
-    return table.read(text, suffix)
-
-
-def _parse_xml(text: str) -> list[Spectrum]:
-    root = markup.parse(text)
-    spectra = n42.read(root) or becqmoni.read(root)
-    return spectra or vendor.read(text.encode(), vendor.XML_LOADERS, "an XML spectrum")
+    for each in _FORMATS:
+        if each.recognises(file):
+            if spectra := limits.collect(each.read(file)):
+                return spectra
+            raise InputError("it holds no spectrum")
+    if kind := foreign.kind_of(file):
+        raise InputError(f"it is {kind}")
+    return table.read(file)

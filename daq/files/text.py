@@ -5,6 +5,9 @@ import re
 
 from daq.errors import InputError
 
+GAP = r"""[\s:=,;|"']*+"""
+"""What may stand between a key and its value."""
+
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,6 +31,8 @@ def decode(data: bytes) -> str | None:
         try:
             text = data.decode(wide)
         except UnicodeDecodeError:
+            if wide.endswith("e"):  # only guessed, since there is no mark
+                return None
             raise InputError(f"its {wide.upper()} text is cut off or damaged") from None
     # Old programs pad a file with Ctrl-Z or NUL.
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")

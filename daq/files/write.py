@@ -10,10 +10,12 @@ import numpy as np
 
 from daq.disk import save
 from daq.errors import InputError
-from daq.files import fields, n42, spe, table
+from daq.files import fields, scales
+from daq.files.formats import n42_writer, spe
+from daq.files.tables import table
 from daq.spectrum import Spectrum
 
-_WRITERS = {".spe": spe.write, ".n42": n42.write, ".csv": table.write}
+_WRITERS = {".spe": spe.write, ".n42": n42_writer.write, ".csv": table.write}
 
 
 def spectrum_bytes(spectrum: Spectrum, suffix: str) -> bytes:
@@ -42,6 +44,8 @@ def _checked(spectrum: Spectrum) -> Spectrum:
             raise InputError(f"the {name} time is {time}")
     if spectrum.calibration and not np.isfinite(spectrum.calibration.coefficients).all():
         raise InputError("the calibration's coefficients must be finite")
+    if spectrum.calibration and len(spectrum.calibration.coefficients) > scales.MAX_TERMS:
+        raise InputError(f"the calibration has more than {scales.MAX_TERMS} coefficients")
     start = spectrum.start
     if start is not None:
         start = start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC)

@@ -10,6 +10,7 @@ import numpy as np
 
 from daq.errors import InputError
 from daq.files import read_spectra
+from daq.files.scales import as_polynomial
 from daq.spectrum import Calibration, Counts, Spectrum
 
 _log = logging.getLogger(__name__)
@@ -41,6 +42,8 @@ def load(address: str, untimed_s: float) -> list[Track]:
             min(sizes),
             channels,
         )
+    if simplified := max(as_polynomial(each.calibration)[1] for each in measured):
+        _log.warning("%s: %s", address, simplified)
     return [_track(spectrum, channels, untimed_s) for spectrum in measured]
 
 
@@ -51,7 +54,8 @@ def _track(spectrum: Spectrum, channels: int, untimed_s: float) -> Track:
     # Files write 0 for a time that they do not know, and some round the real time down.
     real_s = max(spectrum.real_s or 0.0, spectrum.live_s or 0.0) or untimed_s
     assumed = not (spectrum.real_s and spectrum.live_s)
-    return Track(counts, real_s, spectrum.live_s or real_s, assumed, spectrum.calibration)
+    scale, _ = as_polynomial(spectrum.calibration)
+    return Track(counts, real_s, spectrum.live_s or real_s, assumed, scale)
 
 
 def _matches(address: str) -> list[Path]:

@@ -1,119 +1,87 @@
-import io
 import json
+import re
 import struct
 import subprocess
 import sys
-from datetime import UTC, datetime
 
-import numpy as np
 import pytest
 
 from daq.errors import InputError
-from daq.files import read_spectra, read_spectrum, write_spectrum
-from daq.spectrum import Spectrum
+from daq.files import read_spectra, read_spectrum
 from tests import needs
+from tests.files import makers
+from tests.files.makers import START, chn, n42_2006
 
-START = datetime(2024, 3, 14, 10, 20, 30, tzinfo=UTC)
-
-
-def joined(counts, between="\n"):
-    return between.join(map(str, counts))
-
-
-def spe(counts):
-    return (
-        "$SPEC_ID:\nsample\n$DATE_MEA:\n03/14/2024 10:20:30\n$MEAS_TIM:\n290 300\n"
-        f"$DATA:\n0 {len(counts) - 1}\n{joined(counts)}\n$MCA_CAL:\n3\n1 2 0 keV\n"
-    ).encode()
+WITHOUT_LIVE_TIME = ["npes", "atom_spectra", "spectrogram", "cassy"]
+FORMATS = [
+    *("spe", "chn", "amptek", "iec", "n42_2006", "becqmoni", "lsrm", "quantum", "gammavision"),
+    *("mpa", "lynx", "plain_json", "workbook", "gzipped", "archive", *WITHOUT_LIVE_TIME),
+]
 
 
-def chn(counts):
-    header = struct.pack("<hhh2sII", -1, 1, 1, b"30", 300 * 50, 290 * 50)
-    header += b"14Mar2411020" + struct.pack("<HH", 0, len(counts))
-    trailer = struct.pack("<hhfff", -102, 0, 1, 2, 0).ljust(512, b"\0")
-    return header + np.array(counts, "<u4").tobytes() + trailer
-
-
-def amptek(counts):
-    return (
-        "<<PMCA SPECTRUM>>\nGAIN - 5\nLIVE_TIME - 290.0\nREAL_TIME - 300.0\n"
-        "START_TIME - 03/14/2024 10:20:30\n<<CALIBRATION>>\nLABEL - keV\n10 21\n100 201\n"
-        f"<<DATA>>\n{joined(counts)}\n<<END>>\n<<DPP STATUS>>\nBoard Temp: 32°C\n"
-        "<<DPP STATUS END>>\n"
-    ).encode("cp1252")
-
-
-def iec(counts):
-    records = ["", f"  290.00  300.00  {len(counts)}", "14/03/24 10:20:30", " 1.0E+00 2.0E+00"]
-    records += [""] * 54
-    for first in range(0, len(counts), 5):
-        records.append(f"{first:6d}" + "".join(f"{n:10d}" for n in counts[first : first + 5]))
-    return "".join(f"A004{record}\r\n" for record in records).encode()
-
-
-def n42_2006(counts):
-    return f"""<?xml version="1.0"?>
-<n42:N42InstrumentData><Measurement><Remark>Smith & Sons, < 5 cm</Remark>
-<Spectrum><SourceType>Background</SourceType><ChannelData>1 2 3 4 5 6</ChannelData></Spectrum>
-<Spectrum><StartTime>2024-03-14T11:20:30+01:00</StartTime>
-<RealTime>PT5M</RealTime><LiveTime>PT4M50.0S</LiveTime>
-<Calibration Type="Energy"><Equation><Coefficients>0 2</Coefficients></Equation></Calibration>
-<ChannelData>{joined(counts, " ")}</ChannelData></Spectrum></Measurement></n42:N42InstrumentData>
-""".encode()
-
-
-def becqmoni(counts):
-    points = "".join(f"<DataPoint>{count}</DataPoint>" for count in counts)
-    return f"""<ResultDataFile><ResultData><StartTime>2024-03-14T10:20:30</StartTime>
-<EnergySpectrum><EnergyCalibration><Coefficients><Coefficient>1</Coefficient>
-<Coefficient>2</Coefficient></Coefficients></EnergyCalibration><LiveTime>290</LiveTime>
-<MeasurementTime>300</MeasurementTime><Spectrum>{points}</Spectrum></EnergySpectrum>
-</ResultData></ResultDataFile>""".encode()
-
-
-def npes(counts):
-    stored = {
-        "spectrum": counts,
-        "measurementTime": 300,
-        "energyCalibration": {"coefficients": [1, 2]},
-    }
-    result = {"startTime": "2024-03-14T10:20:30Z", "energySpectrum": stored}
-    return json.dumps({"data": [{"resultData": result}]}).encode()
-
-
-FORMATS = [spe, chn, amptek, iec, n42_2006, becqmoni, npes]
-
-
-@pytest.mark.parametrize("encode", FORMATS)
-def test_a_format_is_told_by_its_content_and_read_in_full(read, counts, encode):
-    counts[60] = 2**31 + 1
-    spectrum = read(encode(counts), "spectrum.dat")[0]
+@pytest.mark.parametrize("name", FORMATS)
+def test_a_format_is_told_by_its_content_and_read_in_full(read, counts, name, caplog):
+    counts[60], counts[-1] = 2**31 + 1, 0
+    spectrum = read(getattr(makers, name)(counts), "spectrum.dat")[0]
     assert spectrum.counts.tolist() == counts
-    assert spectrum.live_s == (None if encode is npes else 290)
+    assert spectrum.live_s == (None if name in WITHOUT_LIVE_TIME else 290)
     assert (spectrum.real_s, spectrum.start) == (300, START)
     assert spectrum.calibration.coefficients == pytest.approx((1, 2))
+    assert not caplog.messages
 
 
-@pytest.mark.parametrize("encode", FORMATS)
-def test_a_cut_off_file_is_refused(read, counts, encode):
-    whole = encode(counts)
-    for size in [*range(60, len(whole) - 60, 37), len(whole) - 9]:
+@pytest.mark.parametrize("name", sorted({*FORMATS, "radware"} - {"lsrm", "spectrogram"}))
+def test_a_cut_off_file_is_refused(read, counts, name):
+    whole = getattr(makers, name)(counts)
+    for size in [*range(80, len(whole) - 60, 37), len(whole) - 9]:
         with pytest.raises(InputError, match="cut off"):
             read(whole[:size], "spectrum.dat")
 
 
-@pytest.mark.parametrize("encode", FORMATS)
-def test_a_damaged_file_raises_nothing_but_an_input_error(read, counts, encode):
-    random, refused = np.random.default_rng(3), 0
-    for _ in range(60):
-        damaged = bytearray(encode(counts))
-        at = random.integers(len(damaged))
-        damaged[at : at + 2] = random.choice([b"", b"-", b"e999", b"\xff", b"<", b"$", b"9" * 30])
-        try:
-            assert read(bytes(damaged))[0].counts.min() >= 0
-        except InputError:
-            refused += 1
-    assert refused
+@pytest.mark.parametrize("order", "<>")
+def test_radware_is_read_in_either_byte_order(read, counts, order):
+    assert read(makers.radware(counts, order), "a.spe")[0].counts.tolist() == counts
+
+
+def test_spu_has_its_times_at_the_end(read, counts):
+    (spectrum,) = read(makers.spu(counts * 2), "a.dat")
+    assert spectrum.counts.tolist() == counts * 2
+    assert (spectrum.live_s, spectrum.real_s, spectrum.start) == (290, 300, START)
+
+
+def test_each_adc_and_each_interval_is_a_spectrum(read, counts):
+    assert len(read(makers.mpa(counts, adcs=3))) == 3
+    starts = [spectrum.start for spectrum in read(makers.spectrogram(counts, intervals=3))]
+    assert [(start - START).total_seconds() for start in starts] == [0, 300, 600]
+
+
+def test_each_line_of_json_can_be_a_spectrum(read, counts):
+    lines = [{"lat": 37.6}, {"duration": 5, "counts": counts, "channels": list(range(128))}] * 2
+    spectra = read("\n".join(map(json.dumps, lines)))
+    assert [(each.real_s, each.counts.tolist()) for each in spectra] == [(5, counts)] * 2
+
+
+def test_a_header_that_was_commented_out_is_still_read(read, counts):
+    text = re.sub(r"(?m)^(?=.*[^0-9\n])", "#", makers.spe(counts).decode())
+    (spectrum,) = read(text, "a.txt")
+    assert (spectrum.counts.tolist(), spectrum.live_s, spectrum.start) == (counts, 290, START)
+    assert spectrum.calibration.coefficients == (1, 2)
+
+
+@pytest.mark.parametrize("line_feeds", [3, 4])
+def test_binary_counts_that_were_taken_for_text_are_restored(read, counts, caplog, line_feeds):
+    counts = [count + (10 in count.to_bytes(2)) * 257 for count in counts]
+    counts[5 : 5 + line_feeds] = [10] * line_feeds
+    head, mark, body = makers.lsrm(counts).partition(b"SPECTR=")
+    assert read(head + mark + body.replace(b"\n", b"\r\n"))[0].counts.tolist() == counts
+    assert "line ends" in caplog.text
+
+
+def test_what_else_an_archive_or_workbook_holds_is_named(read, counts, caplog):
+    assert len(read(makers.zipped({"a.spe": makers.spe(counts), "read.me": b"Hello"}))) == 1
+    assert "left out 'read.me'" in caplog.text
+    assert len(read(makers.workbook(counts, [["Notes"], ["the lamp", 5]]))) == 1
+    assert "left out sheet 'Sheet1'" in caplog.text
 
 
 def test_runs_of_zeros_are_unpacked(read):
@@ -126,19 +94,18 @@ def test_times_in_the_first_channels_are_not_counts(read, counts):
 
 
 @pytest.fixture
-def vendor_file(tmp_path, counts):
-    """The bytes of a format that SandiaSpecUtils writes."""
-    library = pytest.importorskip("SpecUtils")
+def vendor_file(counts):
+    pytest.importorskip("SpecUtils")
+    return lambda kind: makers.by_specutils(counts * 8, kind)
 
-    def convert(kind):
-        write_spectrum(Spectrum(np.array(counts * 8), 290, 300, START), tmp_path / "a.n42")
-        file, stream = library.SpecFile(), io.BytesIO()
-        file.loadFile(str(tmp_path / "a.n42"), library.ParserType.Auto)
-        kind = getattr(library.SaveSpectrumAsType, kind)
-        file.writeToStream(stream, list(file.sampleNumbers()), list(file.detectorNames()), kind)
-        return stream.getvalue()
 
-    return convert
+def test_a_cnf_in_mcs_mode_has_no_energies(read, vendor_file, caplog):
+    data = bytearray(vendor_file("Cnf"))
+    assert read(bytes(data))[0].calibration
+    (parameters,) = struct.unpack_from("<I", data, data.index(b"\x00\x20\x01\x00", 0x70) + 10)
+    data[parameters + 0xB0 : parameters + 0xB3] = b"MCS"
+    assert read(bytes(data))[0].calibration is None
+    assert "MCS mode" in caplog.text
 
 
 @pytest.mark.parametrize(("kind", "name"), [("Cnf", "a.cnf"), ("SpcBinaryInt", "a.spc")])

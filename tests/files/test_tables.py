@@ -137,3 +137,28 @@ def test_counts_are_never_guessed(read, counts, row, header, message):
 def test_a_last_row_that_is_visibly_short_is_refused(read, counts, row):
     with pytest.raises(InputError, match="cut off"):
         read(table(counts, row, "")[: -5 if "e" in row else -2])
+
+
+@pytest.mark.parametrize("seconds", [40, 300])
+@pytest.mark.parametrize("runs", [1, 3])
+def test_columns_of_time_may_end_before_or_after_the_spectrum(read, counts, seconds, runs):
+    def row(at):
+        spectrum = f"{counts[at]},{at},{at}" if at < len(counts) else ",,"
+        return f"{at / 10},{spectrum},701.5\n" if at < seconds else f",{spectrum},\n"
+
+    header = "Time t / s,Events N,Channel n,Energy E / keV,Voltage U / V\n"
+    spectra = read((header + "".join(map(row, range(max(seconds, len(counts)))))) * runs)
+    assert [(each.counts.tolist(), each.calibration) for each in spectra] == [(counts, None)] * runs
+
+
+@pytest.mark.parametrize("short", [30, 100])
+def test_spectra_side_by_side_may_differ_in_length(read, counts, short):
+    rows = (f"{at},{n}," + (f"{at},{n + 1}" if at < short else ",") for at, n in enumerate(counts))
+    first, second = read("n#1,N#1,n#2,N#2\n" + "\n".join(rows))
+    assert (first.counts.tolist(), (second.counts - 1).tolist()) == (counts, counts[:short])
+
+
+def test_counts_that_end_before_their_channels_are_refused(read, counts):
+    rows = (f"{at},{count if at < 100 else ''}\n" for at, count in enumerate(counts))
+    with pytest.raises(InputError, match="line 102"):
+        read("channel,counts\n" + "".join(rows))

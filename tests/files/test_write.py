@@ -64,9 +64,33 @@ def test_an_independent_reader_agrees(tmp_path, counts, spectrum, suffix):
     assert list(measurement.gammaCounts()) == small.counts.tolist()
     if suffix != ".csv":
         assert (measurement.liveTime(), measurement.realTime()) == (290.5, 300)
+        assert measurement.title() == small.title
     if suffix == ".n42":
         centre_kev = sum(measurement.channelEnergies()[60:62]) / 2
         assert centre_kev == pytest.approx(small.calibration.energy_kev(60), abs=1e-3)
+
+
+@pytest.mark.parametrize(("live_s", "real_s"), [(None, None), (5, None), (None, 7)])
+def test_unknown_times_get_stand_ins_that_other_programs_accept(read, counts, live_s, real_s):
+    spectrum = Spectrum(np.array(counts), live_s, real_s)
+    spe, n42 = (spectrum_bytes(spectrum, suffix) for suffix in ("spe", "n42"))
+    lines = spe.decode().splitlines()
+    live, real = map(float, lines[lines.index("$MEAS_TIM:") + 1].split())
+    assert 0 < live <= real
+    assert lines[lines.index("$DATE_MEA:") + 1] == "01/01/1970 00:00:00"
+    assert float(ElementTree.fromstring(n42).findtext(".//{*}RealTimeDuration")[2:-1]) > 0
+    for (back,) in map(read, (spe, n42)):
+        assert (back.live_s, back.real_s, back.start) == (live_s, real_s, None)
+
+
+def test_n42_has_no_negative_boundary(spectrum):
+    cubic = replace(spectrum, calibration=Calibration((-9.0, 2.0, 1e-4, 1e-7)))
+    text = ElementTree.fromstring(spectrum_bytes(cubic, "n42")).findtext(
+        ".//{*}EnergyBoundaryValues"
+    )
+    edges = list(map(float, text.split()))
+    assert (min(edges), len(edges), edges) == (0, 129, sorted(edges))
+    assert edges[100] == pytest.approx(cubic.calibration.energy_kev(99.5))
 
 
 def test_a_cut_anywhere_in_our_csv_is_seen(read, spectrum):

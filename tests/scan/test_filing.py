@@ -116,6 +116,34 @@ def test_a_list_is_read_as_a_spreadsheet_saves_it(tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        "NaI-0001,checked\nNaI-0002\nNaI-0003,crystal",
+        "Sample ID\nNaI-0001\nNaI-0002\nNaI-0003",
+        "sep=;\nLot 7, March;\n;\nID;Remark\nNaI-0001;a, b\nNaI-0002;\nNaI-0003;\n;",
+        "Crystals of lot 7\n\nNaI-0001\n# chipped\nNaI-0002\n#later\nNaI-0003",
+        "#\tName\tSample ID\n1\ta\tNaI-0001\n2\tb\tNaI-0002\n3\tc\tNaI-0003",
+        "1,NaI-0001\n2,NaI-0002\n3,NaI-0003",
+    ],
+)
+def test_only_the_ids_of_a_list_become_samples(tmp_path, text):
+    (tmp_path / "ids.csv").write_text(text)
+    assert read_listing(tmp_path / "ids.csv") == ["NaI-0001", "NaI-0002", "NaI-0003"]
+
+
+@pytest.mark.parametrize("ids", [["standard", "A1", "A2"], ["PWO 1", "PWO 2", "PWO3"], ["1", "2"]])
+def test_no_id_is_taken_for_a_title(tmp_path, ids):
+    (tmp_path / "ids.txt").write_text("\n".join(ids))
+    assert read_listing(tmp_path / "ids.txt") == ids
+
+
+def test_a_row_without_an_id_is_named(tmp_path):
+    (tmp_path / "ids.csv").write_text("ID,lot\nA1,7\n,7\n")
+    with pytest.raises(InputError, match="line 3: column 1 holds no sample ID"):
+        read_listing(tmp_path / "ids.csv")
+
+
+@pytest.mark.parametrize(
     ("keys", "complaint"),
     [
         ('stage = { driver = "grbl" }', "stage.address: is required"),

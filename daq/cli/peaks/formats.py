@@ -7,6 +7,7 @@ from dataclasses import asdict, fields
 from daq.analysis import Peak
 from daq.cli.peaks.result import Result
 from daq.export.csv_text import as_text, csv_text
+from daq.files.scales import TabulatedCalibration
 from daq.files.text import one_line
 
 _CSV_COLUMNS = (
@@ -50,6 +51,8 @@ def as_json(result: Result) -> str:
         "width_coefficients": result.widths and result.widths.coefficients,
         "peaks": [_peak_fields(result, peak) for peak in result.peaks],
     }
+    if isinstance(calibration, TabulatedCalibration):
+        record["energy_corrections_kev"] = calibration.corrections_kev.round(4).tolist()
     return json.dumps(record) + "\n"
 
 
@@ -82,6 +85,8 @@ def _summary(result: Result) -> list[str]:
     lines = [one_line(": ".join(filter(None, (result.name, spectrum.title)))), ", ".join(facts)]
     if result.calibration:
         scale = _polynomial(result.calibration.coefficients)
+        if isinstance(result.calibration, TabulatedCalibration):
+            scale += f" + a table of up to {result.calibration.largest_correction_kev:.2g}"
         lines.append(f"keV = {scale}, from {_ORIGINS[result.calibrated_from]}")
     elif result.peaks and not result.failed:
         lines.append("No energy calibration; --source or --energy makes one.")

@@ -9,6 +9,7 @@ from daq.alarms import Alarm
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
 from daq.files.read import read_spectra
+from daq.files.scales import as_polynomial
 from daq.monitor.values import LineReading
 from daq.result import Result
 from daq.spectrum import Slice, Spectrum
@@ -34,6 +35,7 @@ class Series:
         self._pipeline = Pipeline(detector, config)
         self._channels = 0
         self._untimed = self._undated = 0
+        self._simplified = ""
         self.steps: list[Step] = []
 
     @property
@@ -70,13 +72,15 @@ class Series:
         self._undated += spectrum.start is None
         previous = self.steps[-1].time if self.steps else 0.0
         start = spectrum.start.timestamp() if spectrum.start else previous
+        scale, simplified = as_polynomial(spectrum.calibration)
+        self._simplified = self._simplified or simplified
         return Slice(
             spectrum.counts,
             spectrum.live_s or real_s,
             real_s,
             start + real_s,
             times_estimated=not (spectrum.live_s and spectrum.real_s),
-            calibration=spectrum.calibration,
+            calibration=scale,
         )
 
     def by_line(self) -> dict[str, list[tuple[int, LineReading]]]:
@@ -88,6 +92,8 @@ class Series:
         return dict(sorted(lines.items(), key=lambda item: item[1][-1][1].reference))
 
     def remarks(self) -> Iterator[str]:
+        if self._simplified:
+            yield self._simplified
         if self._undated:
             length = f", and one without a duration lasts {UNTIMED_S:g} s" * bool(self._untimed)
             yield f"a spectrum without a date follows the one before, from 1970 on{length}"

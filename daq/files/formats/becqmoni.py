@@ -2,16 +2,21 @@
 
 from xml.etree.ElementTree import Element
 
-from daq.files import fields, limits
+from daq.files import dates, fields, limits, scales
+from daq.files.file import File
 from daq.files.markup import text_of
 from daq.files.text import one_line
 from daq.spectrum import Spectrum
 
 
-def read(root: Element) -> list[Spectrum]:
+def recognises(file: File) -> bool:
+    return file.root.find(".//resultdata//datapoint") is not None
+
+
+def read(file: File) -> list[Spectrum]:
     return limits.collect(
         _spectrum(result, stored)
-        for result in root.iter("resultdata")
+        for result in file.root.iter("resultdata")
         for tag in ("energyspectrum", "backgroundenergyspectrum")
         for stored in result.findall(tag)
         if stored.find("spectrum/datapoint") is not None
@@ -30,8 +35,8 @@ def _spectrum(result: Element, stored: Element) -> Spectrum:
         counts,
         fields.seconds(text_of(stored, "livetime")),
         fields.seconds(text_of(stored, "measurementtime")),
-        fields.parse_start(starts[background]),
-        fields.stored_calibration(terms, len(counts)),
+        dates.parse_start(starts[background]),
+        scales.from_polynomial(terms, len(counts)),
         one_line(text_of(stored, "spectrumname") or text_of(result, "sampleinfo/name")),
         background,
     )

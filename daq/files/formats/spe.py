@@ -1,24 +1,35 @@
 """The IAEA SPE text format, as ORTEC's programs and many others write it."""
 
 import re
+from datetime import UTC
+
+import numpy as np
 
 from daq.errors import InputError
-from daq.files import fields, limits
+from daq.files import dates, fields, limits, scales
+from daq.files.file import File
 from daq.files.text import one_line
-from daq.spectrum import Calibration, Spectrum
+from daq.spectrum import MAX_CHANNELS, Calibration, Spectrum
 
 _HEADING = re.compile(r"^[ \t]*\$([A-Za-z_]\w*):[ \t]*", re.MULTILINE)
+_FIRST = re.compile(r"\s*\$(?:SPEC_|DATE_MEA|MEAS_TIM|APPLICATION_ID|DEVICE_ID|MCA_)")
+_DATA = re.compile(r"^(#)?[ \t]*+\$DATA:", re.MULTILINE)
+_OURS = f"Written by {fields.SIGNATURE}. The start is in UTC."
 _ENDING = 2000
 """Characters."""
 _NO_TITLE = "No sample description was entered."
 
 
-def recognises(text: str) -> bool:
-    return _HEADING.match(text.lstrip()) is not None or "\n$DATA:" in text
+def recognises(file: File) -> bool:
+    return bool(_FIRST.match(file.text) or _DATA.search(file.text))
 
 
-def read(text: str) -> list[Spectrum]:
-    limits.check_parts(text, "$", "sections")
+def read(file: File) -> list[Spectrum]:
+    text = file.text
+    limits.check_parts(text, "$#", "sections")
+    # People comment out all but the counts, so that a table reader takes the file.
+    if (data := _DATA.search(text)) and data[1]:
+        text = re.sub("(?m)^#", "", text)
     parts = _HEADING.split(text)
     records: list[dict[str, str]] = [{}]
     for name, body in zip(map(str.upper, parts[1::2]), parts[2::2], strict=True):
@@ -47,32 +58,48 @@ def _spectrum(sections: dict[str, str]) -> Spectrum:
     if not (first == 0 and len(words) == last and last % 64 == 0):
         fields.check_complete(len(words), last - first + 1)
     live, real = [*limits.words(sections.get("MEAS_TIM", "")), "", ""][:2]
-    title = one_line(sections.get("SPEC_ID", ""))
+    title, remarks = one_line(sections.get("SPEC_ID", "")), sections.get("SPEC_REM", "")
+    start = dates.parse_start(sections.get("DATE_MEA", ""), False, remarks[:_ENDING])
+    ours = _OURS in remarks
     return Spectrum(
         fields.parse_counts(words),
-        fields.seconds(live),
-        fields.seconds(real),
-        fields.parse_start(sections.get("DATE_MEA", "")),
-        _calibration(sections, len(words), first),
+        None if fields.UNKNOWN_LIVE in remarks else fields.seconds(live),
+        None if fields.UNKNOWN_REAL in remarks else fields.seconds(real),
+        start.replace(tzinfo=UTC) if start and ours else start,
+        _calibration(sections, len(words), first, ours),
         "" if title == _NO_TITLE else title,
     )
 
 
-def _calibration(sections: dict[str, str], channels: int, first: int) -> Calibration | None:
+def _calibration(
+    sections: dict[str, str], channels: int, first: int, ours: bool
+) -> Calibration | None:
+    """The fullest of the forms in which a file may give its scale."""
+
+    def polynomial(words: list[str]) -> Calibration | None:
+        unit_kev = scales.KEV_PER_UNIT.get(words[-1].lower(), 1.0) if words else 1.0
+        terms = [word for word in words if not word.isalpha()]
+        if ours:
+            return scales.from_our_words(" ".join(terms))
+        return scales.from_polynomial(terms, channels, first, unit_kev)
+
+    def pairs(name: str, less: int = 0) -> list[tuple[float, float]]:
+        words = sections.get(name, "").split(maxsplit=2 * MAX_CHANNELS + 1)
+        values = fields.numbers(words[1:])
+        return [(a - less, b) for a, b in zip(values[::2], values[1::2], strict=False)]
+
     # $MCA_CAL begins with its number of coefficients, and holds the terms that $ENER_FIT lacks.
-    polynomial, line, points = (
-        limits.words(sections.get(name, "")) for name in ("MCA_CAL", "ENER_FIT", "ENER_DATA")
-    )
-    for words in (polynomial[1:], line):
-        unit_kev = fields.KEV_PER_UNIT.get(words[-1].lower(), 1.0) if words else 1.0
-        numbers = [word for word in words if fields.number(word) is not None]
-        if calibration := fields.stored_calibration(numbers, channels, first, unit_kev):
-            return calibration
-    pairs = [fields.number(word) or 0.0 for word in points[1:]]
-    if len(pairs) % 2:
-        return None
-    terms = fields.fitted_calibration(pairs[0::2], pairs[1::2], 1)
-    return fields.stored_calibration(terms, channels, first)
+    scale = polynomial(limits.words(sections.get("MCA_CAL", ""))[1:])
+    if table := pairs("ENER_TABLE", first):
+        places, energies = np.array(table).T
+        stated = [scale] if scale else []
+        scale = scales.from_table(places, energies, channels, scales.rounding(energies), stated)
+    if scale is None:
+        scale = polynomial(limits.words(sections.get("ENER_FIT", "")))
+        points = [p for p in pairs("ENER_DATA_X", first) or pairs("ENER_DATA", first) if any(p)]
+        if scale is None or (len(points) > 2 and not scales.agrees(scale, points)):
+            scale = scales.from_points(points, channels) or scale
+    return scales.with_deviations(scale, pairs("NON_LINEAR_DEVIATIONS"), channels)
 
 
 def _check_ending(section: str, body: str) -> None:
@@ -102,14 +129,23 @@ def _check_ending(section: str, body: str) -> None:
 def write(spectrum: Spectrum) -> bytes:
     # A title that began with a dollar sign would be read as a section.
     lines = ["$SPEC_ID:", one_line(spectrum.title).lstrip("$ ") or _NO_TITLE]
-    if spectrum.start:
-        lines += ["$DATE_MEA:", f"{spectrum.start:%m/%d/%Y %H:%M:%S}"]
-    times = (fields.decimal(time or 0) for time in (spectrum.live_s, spectrum.real_s))
-    lines += ["$MEAS_TIM:", " ".join(times), "$DATA:", f"0 {len(spectrum.counts) - 1}"]
+    # Other programs refuse a file with no start, or with a time of zero.
+    real_s = spectrum.real_s or spectrum.live_s or fields.STAND_IN_S
+    times = " ".join(map(fields.decimal, (spectrum.live_s or real_s, real_s)))
+    lines += ["$SPEC_REM:", _OURS]
+    lines += [fields.UNKNOWN_LIVE] * (not spectrum.live_s)
+    lines += [fields.UNKNOWN_REAL] * (not spectrum.real_s)
+    lines += ["$DATE_MEA:", f"{spectrum.start or dates.NO_START:%m/%d/%Y %H:%M:%S}"]
+    lines += ["$MEAS_TIM:", times, "$DATA:", f"0 {len(spectrum.counts) - 1}"]
     lines += [f"{count:8d}" for count in spectrum.counts.tolist()]
     if spectrum.calibration:
         terms = [*spectrum.calibration.coefficients]
         words = [f"{term:.16E}" for term in terms + [0.0] * (3 - len(terms))]
         lines += ["$ENER_FIT:", " ".join(words[:2])]
         lines += ["$MCA_CAL:", str(len(words)), " ".join([*words, "keV"])]
+    if isinstance(spectrum.calibration, scales.TabulatedCalibration):
+        channels = np.arange(len(spectrum.counts), dtype=np.float64)
+        energies = scales.energies_kev(spectrum.calibration, channels)
+        lines += ["$ENER_TABLE:", str(len(energies))]
+        lines += [f"{channel} {energy:.6f}" for channel, energy in enumerate(energies)]
     return "".join(f"{line}\r\n" for line in lines).encode()

@@ -1,19 +1,17 @@
-"""What the lines above and below a table say of its spectrum."""
+"""What the free lines above and below the counts say of a spectrum."""
 
 import re
 from dataclasses import dataclass, replace
 from datetime import datetime
 
-from daq.files import fields
-from daq.spectrum import Spectrum
+from daq.files import fields, scales
+from daq.files.notes import scale, start, times
+from daq.files.notes.scale import NotedScale
+from daq.files.text import GAP
+from daq.spectrum import Calibration, Spectrum
 
-_SIGNATURE = "mca-daq spectrum 1"
-_GAP = r"""[\s:=,;|"']*+"""
-_UNIT = r"ms|s|secs?|seconds?|min(?:ute)?s?|h|hours?"
-_AMOUNT = r"[0-9]+(?::[0-9]+){1,2}(?:\.[0-9]+)?|[0-9]+(?:[.,][0-9]+)*(?:e[-+]?[0-9]+)?"
-_LIVE = r"live[ _-]?time(?:_s| when finished)?|live_s"
-_REAL = r"(?:real|true|clock)[ _-]?time(?:_s| when finished)?|real_s"
-_MEASURED = r"(?:measurement|measuring|acquisition|elapsed|counting)[ _-]?time|duration"
+_SIGNATURE = f"{fields.SIGNATURE} spectrum 1"
+_OUR_SCALE = "energy_coefficients"
 _MAX_NOTE = 1100
 _MAX_NOTES = 1000
 
@@ -26,8 +24,18 @@ class Notes:
     title: str
     channels: int | None
     total: int | None
+    stated: NotedScale
     exact: bool
     """True for a file of ours."""
+    our_scale: Calibration | None
+
+    @property
+    def declare_a_spectrum(self) -> bool:
+        return bool(self.exact or self.live_s or self.channels)
+
+    def scale(self, channels: int, first: float = 0.0) -> Calibration | None:
+        """`first` is the number that the file gives to its first channel."""
+        return self.our_scale or self.stated.calibration(channels, first)
 
     def applied_to(self, spectrum: Spectrum) -> Spectrum:
         return replace(
@@ -43,48 +51,26 @@ def read(lines: list[str]) -> Notes:
     lines = [line[:_MAX_NOTE] for line in lines[:_MAX_NOTES]]
     title = _value(lines, r"^\W*(?:title|spectrum name)\b", ".*")
     lines = [line for line in lines if not re.search(r"preset|^\W*title", line, re.IGNORECASE)]
-    start = _value(lines, r"start(?:ed|[ _]?(?:time|date))?\b", ".*")
     size = r"conversion gain|(?:number of |no\.? of |^\W*)channels"
     channels = _value(lines, size, r"""[0-9]{1,9}(?=[\s,;"]*$)""")
     total = _value(lines, "total_counts", "[0-9]{1,30}")
+    exact = any(_SIGNATURE in line for line in lines)
     return Notes(
-        _time_s(lines, _LIVE),
-        _time_s(lines, _REAL) or _time_s(lines, _MEASURED, clock=False),
-        fields.parse_start(re.sub('[;"]', " ", start)),
+        times.live_s(lines),
+        times.real_s(lines),
+        start.read(lines),
         title.rstrip(',;" \t'),
         int(channels) if channels else None,
         int(total) if total else None,
-        any(_SIGNATURE in line for line in lines),
+        scale.read(lines),
+        exact,
+        scales.from_our_words(_value(lines, _OUR_SCALE, ".*").rstrip(",;")) if exact else None,
     )
 
 
 def _value(lines: list[str], key: str, value: str) -> str:
-    matches = (re.search(f"(?:{key}){_GAP}({value})", line, re.IGNORECASE) for line in lines)
+    matches = (re.search(f"(?:{key}){GAP}({value})", line, re.IGNORECASE) for line in lines)
     return next((match[1] for match in matches if match), "")
-
-
-def _time_s(lines: list[str], key: str, clock: bool = True) -> float | None:
-    """A time with its unit before or after it. `clock` allows 1:02:03, which could be a start."""
-    unit_first = rf"(?:[\s,/]*[(\[]?({_UNIT})\b[)\]]?)?"
-    pattern = rf"(?:{key}){unit_first}{_GAP}(?:PT)?({_AMOUNT})(?![0-9/:.-])(?:{_GAP}({_UNIT})\b)?"
-    for line in lines:
-        match = re.search(pattern, line, re.IGNORECASE)
-        if match is None or (":" in match[2] and not clock):
-            continue
-        amount = 0.0
-        for part in _without_grouping(match[2]).split(":"):
-            amount = 60 * amount + (fields.number(part) or 0.0)
-        unit = (match[1] or match[3] or "s").lower()
-        unit_s = 1e-3 if unit == "ms" else {"s": 1, "m": 60, "h": 3600}[unit[0]]
-        return fields.seconds(amount * unit_s)
-    return None
-
-
-def _without_grouping(amount: str) -> str:
-    """In 1,072.91 and 1.072,91 the last mark is the decimal one."""
-    if "." in amount and "," in amount:
-        return amount.replace("," if amount.rfind(".") > amount.rfind(",") else ".", "")
-    return amount
 
 
 def write(spectrum: Spectrum) -> list[str]:
@@ -94,6 +80,7 @@ def write(spectrum: Spectrum) -> list[str]:
         "start": spectrum.start.isoformat().replace("+00:00", "Z") if spectrum.start else "",
         "live_s": fields.decimal(spectrum.live_s) if spectrum.live_s else "",
         "real_s": fields.decimal(spectrum.real_s) if spectrum.real_s else "",
+        _OUR_SCALE: scales.our_words(spectrum.calibration) if spectrum.calibration else "",
         "channels": str(len(spectrum.counts)),
         "total_counts": str(sum(spectrum.counts.tolist())),
     }

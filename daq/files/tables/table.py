@@ -5,9 +5,14 @@ from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
 
+import numpy as np
+
 from daq.errors import InputError
-from daq.files import columns, fields, notes
-from daq.files.cells import Row, plain_numbers, split_rows
+from daq.files import fields, limits, notes, scales
+from daq.files.file import File
+from daq.files.tables import columns, likeness, names, ragged
+from daq.files.tables import rows as wide
+from daq.files.tables.cells import Row, plain_numbers, split_rows
 from daq.files.text import one_line
 from daq.spectrum import MAX_CHANNELS, Spectrum
 
@@ -16,32 +21,42 @@ _MAX_LINE_LENGTH = 32 * MAX_CHANNELS
 _MAX_NOTE_ROWS = 1000
 _MAX_STRAY_ROWS = 16
 _PADDED_ROWS = 16
-_CHANNEL_BLOCK = 64
-"""An analyzer has a multiple of this many channels; a TKA file has that many values, or two off."""
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _DIGIT = re.compile("[0-9]")
 _EXPONENT = re.compile(r"[0-9][eE][-+][0-9]{2,3}$")
 _NO_VALUE = re.compile(r"[-+]?(nan|inf\w*)|#?n/?a|null|none|#\w+[!?]|#div/0!|-+|\?|[0-9]\S*", re.I)
+_RULE = re.compile(r"[#%\s]*+[-=_*]{3}[-=_*+|\s]*+")
 _COMMENT = re.compile(r"\s*(#|//|%|!)")
 
 
-def read(text: str, suffix: str) -> list[Spectrum]:
+def read(file: File) -> list[Spectrum]:
+    text = file.text
     lines = _lines(text)
-    before, body, after = _find_body(split_rows(lines))
+    rows = split_rows(lines)
+    before, tables = ragged.split(rows)
+    if tables:
+        return _side_by_side(tables, _notes(before))
+    before, body, after = _find_body(rows, ended=text.endswith("\n"))
     if len(body[0].cells) == 1:
         _check_no_gaps(lines, before[-1].line if before else 0, body[-1].line)
-    noted = notes.read([row.text for row in before + after])
+    noted = _notes(before + after)
     ends_in_row = not after and not text.endswith("\n")
     if ends_in_row:
         _check_last_row(body)
-    if suffix in (".tka", ".asc") and (timed := _with_leading_times(body, before, suffix)):
-        if ends_in_row and (len(timed.counts) + 2) % _CHANNEL_BLOCK > 4:
+    if file.suffix in (".tka", ".asc") and (
+        timed := _with_leading_times(body, before, file.suffix)
+    ):
+        if ends_in_row and (len(timed.counts) + 2) % likeness.USUAL_CHANNELS > 4:
             raise InputError(
                 f"it is cut off: it stops within a line, after {len(timed.counts)} channels; "
                 "if that is all of it, end the line"
             )
         return [timed]
-    spectra = columns.spectra(_header(before, body[0]), body)
+    header = _header(before, body[0])
+    spectra = [
+        replace(spectrum, calibration=noted.scale(len(spectrum.counts)))
+        for spectrum in wide.spectra(header, body, noted.declare_a_spectrum)
+    ] or columns.spectra(header, body, noted)
     # Other programs may leave out one of the channels that they declare.
     spared = not (noted.exact or ends_in_row)
     if noted.channels and len(spectra[0].counts) < noted.channels - spared:
@@ -49,6 +64,31 @@ def read(text: str, suffix: str) -> list[Spectrum]:
     if noted.exact and ends_in_row and noted.total not in (None, _total(spectra[0])):
         raise InputError("it is cut off in its last row")
     return [noted.applied_to(spectrum) for spectrum in spectra]
+
+
+def _side_by_side(tables: list[ragged.Table], noted: notes.Notes) -> list[Spectrum]:
+    def titled(header: list[str], body: list[Row]) -> Spectrum:
+        spectrum = columns.spectra(header, body, noted)[0]
+        if len(tables) == 1:
+            return spectrum
+        background = names.has_word(header[0], names.BACKGROUND)
+        return replace(spectrum, title=one_line(header[0]), background=background)
+
+    return limits.collect(noted.applied_to(titled(*table)) for table in tables)
+
+
+def _notes(rows: list[Row]) -> notes.Notes:
+    """A value stands after its name, or below it."""
+    rows = rows[:_MAX_NOTE_ROWS]
+    below = [
+        f"{name}: {value}"
+        for above, row in pairwise(rows)
+        if 1 < len(above.cells) == len(row.cells) < 20
+        and not _DIGIT.search(above.text)
+        and all(map(_DIGIT.search, row.cells[:2]))
+        for name, value in zip(above.cells, row.cells, strict=True)
+    ]
+    return notes.read([row.text for row in rows] + below)
 
 
 def _lines(text: str) -> list[str]:
@@ -86,11 +126,11 @@ def _total(spectrum: Spectrum) -> int:
     return sum(spectrum.counts.tolist())
 
 
-def _find_body(rows: list[Row]) -> tuple[list[Row], list[Row], list[Row]]:
+def _find_body(rows: list[Row], ended: bool) -> tuple[list[Row], list[Row], list[Row]]:
     """Split the rows into what comes before the numbers, the numbers, and what follows."""
     patterns = Counter(row.numeric for row in rows if row.numeric and not _is_comment(row))
     if not patterns:
-        raise InputError("it is not a spectrum: it has no rows of numbers")
+        raise likeness.refusal("text, with no rows of numbers")
     # Weighing by width keeps a long preamble from outvoting a few long rows.
     usual = max(patterns, key=lambda pattern: patterns[pattern] * len(pattern))
     fits = [index for index, row in enumerate(rows) if row.numeric >= usual]
@@ -108,7 +148,7 @@ def _find_body(rows: list[Row]) -> tuple[list[Row], list[Row], list[Row]]:
         raise _bad_row(before[-1], usual)
     for row in before[-1:] + after:
         if _is_damaged(row, usual, is_after=row.line > body[-1].line):
-            raise _bad_row(row, usual, is_last=row is rows[-1])
+            raise _bad_row(row, usual, is_last=row is rows[-1] and not ended)
     _check_widths(body, usual, before)
     return before, body, after
 
@@ -123,7 +163,7 @@ def _after_strays(rows: list[Row], fits: list[int]) -> int:
     for previous, index in pairwise(fits[: _MAX_STRAY_ROWS + 1]):
         between = rows[previous + 1 : index]
         repeated = fits[0] > 0 and [row.cells for row in between] == [rows[fits[0] - 1].cells]
-        if not repeated and any(columns.names_counts(row.cells) for row in between):
+        if not repeated and any(names.names_counts(row.cells) for row in between):
             first = index
     return first
 
@@ -136,14 +176,14 @@ def _is_spoilt_first_row(before: list[Row], first: Row, usual: frozenset[int]) -
     row, spoilt = before[-1], usual - before[-1].numeric
     if _is_comment(row) or len(row.cells) != len(first.cells) or len(spoilt) != 1:
         return False
-    below_header = len(before) > 1 and columns.names_counts(before[-2].cells)
+    below_header = len(before) > 1 and names.names_counts(before[-2].cells)
     has_digit = _DIGIT.search(row.cells[min(spoilt)]) is not None
-    return has_digit and (below_header or len(usual) > 1) and not columns.channel_run(row.cells)
+    return has_digit and (below_header or len(usual) > 1) and not names.channel_run(row.cells)
 
 
 def _is_damaged(row: Row, usual: frozenset[int], is_after: bool) -> bool:
     """Whether a row beside the body is a broken row of it, not a title, header or footer."""
-    if _is_comment(row) or columns.channel_run(row.cells):
+    if _is_comment(row) or names.channel_run(row.cells):
         return False
     cells = [row.cells[column] for column in sorted(usual) if column < len(row.cells)]
     if len(usual) == 1 and cells:
@@ -178,13 +218,31 @@ def _check_widths(body: list[Row], usual: frozenset[int], before: list[Row]) -> 
 
 def _header(before: list[Row], first: Row) -> list[str]:
     """The names of the columns, joined with a row of units where there is one."""
-    for skipped, row in enumerate(reversed(before[-3:])):
-        names = columns.aligned(row.cells, len(first.cells))
-        if names and columns.names_anything(names):
-            below = columns.aligned(before[-1].cells, len(names)) if skipped else []
-            units = below + [""] * len(names)
-            return [f"{name} {unit}".strip() for name, unit in zip(names, units, strict=False)]
-    return columns.aligned(before[-1].cells, len(first.cells)) if before else []
+    width = len(first.cells)
+    # A header may be underlined, and be spaced out where the rows have a delimiter.
+    rows = [row for row in before[-5:] if not _RULE.fullmatch(row.text)][-3:]
+    above = [_names(row, width) for row in rows]
+    for skipped, named in enumerate(reversed(above)):
+        if names.names_anything(named):
+            units = (above[-1] if skipped else []) + [""] * len(named)
+            return [f"{name} {unit}".strip() for name, unit in zip(named, units, strict=False)]
+    return above[-1] if above else []
+
+
+def _names(row: Row, width: int) -> list[str]:
+    own = names.aligned(row.cells, width)
+    return own if len(own) == width else _spaced(row.text, width) or own
+
+
+def _spaced(text: str, width: int) -> list[str]:
+    """A single space parts names only where that gives the counts and their axis."""
+    text = text[:1000].strip().lstrip("#%!/ ")
+    for between in (r"\s{2,}", r"\s*[,;\t]\s*"):
+        if len(cells := re.split(between, text)) == width:
+            return names.aligned(cells, width)
+    cells = names.aligned(re.split(r"[\s,;]+", text), width)
+    roles = set(map(names.role, cells))
+    return cells if len(cells) == width and {"counts"} < roles - {"unknown"} else []
 
 
 def _with_leading_times(body: list[Row], before: list[Row], suffix: str) -> Spectrum | None:
@@ -209,5 +267,6 @@ def write(spectrum: Spectrum) -> bytes:
         lines += ["channel,counts", *(f"{at},{count}" for at, count in enumerate(counts))]
     else:
         lines.append("channel,energy_kev,counts")
-        lines += [f"{at},{calibration.energy_kev(at):.6f},{n}" for at, n in enumerate(counts)]
+        energies = scales.energies_kev(calibration, np.arange(len(counts), dtype=np.float64))
+        lines += [f"{at},{energies[at]:.6f},{count}" for at, count in enumerate(counts)]
     return "".join(f"{line}\n" for line in lines).encode()

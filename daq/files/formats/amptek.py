@@ -3,7 +3,8 @@
 import re
 
 from daq.errors import InputError
-from daq.files import fields, limits
+from daq.files import dates, fields, limits, scales
+from daq.files.file import File
 from daq.files.text import one_line
 from daq.spectrum import Calibration, Spectrum
 
@@ -13,13 +14,13 @@ _CLOSED_SECTIONS = ("DP5 CONFIGURATION", "DPP CONFIGURATION", "DPP STATUS")
 _MAX_HEADER = 65_536
 
 
-def recognises(text: str) -> bool:
-    return re.search(r"<<(PMCA SPECTRUM|DATA)>>", text[:8192], re.IGNORECASE) is not None
+def recognises(file: File) -> bool:
+    return re.search(r"<<(PMCA SPECTRUM|DATA)>>", file.text[:8192], re.IGNORECASE) is not None
 
 
-def read(text: str) -> list[Spectrum]:
-    limits.check_parts(text, "<", "sections")
-    parts = _HEADING.split(text)
+def read(file: File) -> list[Spectrum]:
+    limits.check_parts(file.text, "<", "sections")
+    parts = _HEADING.split(file.text)
     sections = dict(zip(map(str.upper, parts[1::2]), parts[2::2], strict=True))
     if "DATA" not in sections or "END" not in sections:
         raise InputError("it is cut off: its counts do not end in <<END>>")
@@ -33,7 +34,7 @@ def read(text: str) -> list[Spectrum]:
             counts,
             fields.seconds(header.get("LIVE_TIME")),
             fields.seconds(header.get("REAL_TIME")),
-            fields.parse_start(header.get("START_TIME", "")),
+            dates.parse_start(header.get("START_TIME", ""), day_first=False),
             _calibration(sections.get("CALIBRATION", ""), len(counts)),
             one_line(header.get("DESCRIPTION", "")),
         )
@@ -45,12 +46,12 @@ def _entries(section: str) -> dict[str, str]:
 
 
 def _calibration(section: str, channels: int) -> Calibration | None:
-    """The line through the stored (channel, energy) points."""
+    """The line through the stored (channel, energy) points, as Amptek's programs draw it."""
     lines = section[:_MAX_HEADER].split("\n")
     rows = [[fields.number(word) for word in line.split()] for line in lines]
     points = [(row[0], row[1]) for row in rows if len(row) == 2]
     known = [(x, energy) for x, energy in points if x is not None and energy is not None]
-    line = fields.fitted_calibration([x for x, _ in known], [energy for _, energy in known], 1)
     # The label is free text, and is often left at "Channel" over energies in keV.
     unit = re.search(r"\b[km]?ev\b", _entries(section).get("LABEL", "").lower())
-    return fields.stored_calibration(line, channels, 0, fields.KEV_PER_UNIT[unit[0]] if unit else 1)
+    unit_kev = scales.KEV_PER_UNIT[unit[0]] if unit else 1
+    return scales.from_points(known, channels, 0, unit_kev, most_degree=1)

@@ -1,41 +1,46 @@
-"""ANSI N42.42: both the 2006 and the 2012 edition are read, and the 2012 one is written.
+"""ANSI N42.42: the 2006 and the 2012 edition.
 
 Its calibrations give a channel's lower edge, where ours give the centre.
 """
 
 import re
-import uuid
 from collections.abc import Iterator
 from functools import cache
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from daq.errors import InputError
-from daq.files import fields, limits
+from daq.files import dates, doubts, fields, limits, scales
+from daq.files.file import File
 from daq.files.markup import text_of
 from daq.files.text import one_line
 from daq.spectrum import MAX_CHANNELS, Calibration, Counts, Spectrum
 
-_NAMESPACE = "http://physics.nist.gov/N42/2011/N42"
-_CENTRE = 0.5
+TITLE = "Title:"
+COEFFICIENTS = "keV at the centre of each channel, as a polynomial from the lowest power:"
+
 _DURATION = re.compile(
     r"P(?:0+Y)?(?:0+M)?(?:([\d.]+)D)?T?(?:([\d.]+)H)?(?:([\d.]+)M)?(?:([\d.,]+(?:E[-+]?\d+)?)S?)?"
 )
 _UNITS_S = (86_400, 3600, 60, 1)
 _NOT_THE_ITEM = ("background", "calibration", "intrinsicactivity", "stabilization")
-_TITLE = "Title:"
-_CREATOR = "mca-daq"
 _INHERITED_LEVELS = 4
+_MAX_REMARKS = 100
 
 
-def read(root: Element) -> list[Spectrum]:
-    stored = [data for data in root.iter("channeldata") if data is not root and _text(data)]
+def recognises(file: File) -> bool:
+    return any(map(_text, file.root.iterfind(".//channeldata")))
+
+
+def read(file: File) -> list[Spectrum]:
+    root = file.root
+    stored = [data for data in root.iterfind(".//channeldata") if _text(data)]
     limits.check_spectra(len(stored))
     document = _Document(root)
     measured = [data for data in stored if not document.is_derived(data)]
     spectra = limits.collect(map(document.spectrum, measured or stored))
-    if text_of(root, "radinstrumentdatacreatorname") != _CREATOR:
+    if text_of(root, "radinstrumentdatacreatorname") != fields.SIGNATURE:
         spectra = [fields.without_stored_times(spectrum) for spectrum in spectra]
     # Neutron counters are stored as spectra of a channel or a few.
     return [spectrum for spectrum in spectra if len(spectrum.counts) > 4] or spectra
@@ -47,8 +52,9 @@ class _Document:
     def __init__(self, root: Element) -> None:
         self._parents = {child: parent for parent in root.iter() for child in parent}
         self._calibrations = {e.get("id", ""): e for e in root.iter() if _is_energy(e)}
+        self._corrections = {e.get("detector"): e for e in root.iter("nonlinearitycorrection")}
         self._text_of = cache(text_of)
-        self._title_of = cache(_title)
+        self._remarks_of = cache(_remarks)
         self._calibration = cache(_calibration)
 
     def _lineage(self, element: Element) -> Iterator[Element]:
@@ -66,22 +72,30 @@ class _Document:
             return next(filter(None, (self._text_of(above, *paths) for above in lineage)), "")
 
         counts = _counts(data)
-        start = fields.parse_start(inherited("startdatetime", "starttime"))
+        remarks = self._remarks_of(lineage[0]) + self._remarks_of(lineage[:2][-1])
+        real = inherited("realtimeduration", "realtime", "samplerealtime")
+        own = lineage[0].find("nonlinearitycorrection")
+        detector = next(filter(None, (above.get("detector") for above in lineage)), None)
+        correction = self._corrections.get(detector) if own is None else own
         return Spectrum(
             counts,
             _duration_s(inherited("livetimeduration", "livetime")),
-            _duration_s(inherited("realtimeduration", "realtime", "samplerealtime")),
-            None if start == fields.NO_START else start,
-            self._calibration(_calibration_of(lineage[0], self._calibrations), len(counts)),
-            next(filter(None, map(self._title_of, lineage[:2])), ""),
+            None if fields.UNKNOWN_REAL in remarks else _duration_s(real),
+            dates.parse_start(inherited("startdatetime", "starttime")),
+            self._calibration(
+                _calibration_of(lineage[0], self._calibrations), correction, len(counts)
+            ),
+            one_line(_remark(remarks, TITLE)),
             inherited("measurementclasscode", "sourcetype").lower() in _NOT_THE_ITEM,
         )
 
 
-def _title(element: Element) -> str:
-    remarks = (remark.text or "" for remark in element.findall("remark"))
-    titles = (remark.removeprefix(_TITLE) for remark in remarks if remark.startswith(_TITLE))
-    return one_line(next(titles, ""))
+def _remarks(element: Element) -> list[str]:
+    return [remark.text or "" for remark in element.findall("remark")[:_MAX_REMARKS]]
+
+
+def _remark(remarks: list[str], label: str) -> str:
+    return next((remark.removeprefix(label) for remark in remarks if remark.startswith(label)), "")
 
 
 def _text(data: Element) -> str:
@@ -143,80 +157,47 @@ def _calibration_of(spectrum: Element, calibrations: dict[str, Element]) -> Elem
     return candidates[0] if candidates else None
 
 
-def _numbers(text: str) -> list[float]:
-    return [fields.number(word) or 0.0 for word in limits.words(text.replace(",", " "))]
+def _words(stored: Element, *paths: str) -> list[str]:
+    return limits.words(text_of(stored, *paths).replace(",", " "))
 
 
-def _calibration(stored: Element | None, channels: int) -> Calibration | None:
+def _calibration(
+    stored: Element | None, correction: Element | None, channels: int
+) -> Calibration | None:
     if stored is None:
         return None
     equation = stored.find("equation")
     model = "polynomial" if equation is None else equation.get("model", "polynomial").lower()
-    terms = _numbers(text_of(stored, "coefficientvalues", "equation/coefficients"))
-    edges = _numbers(text_of(stored, "energyboundaryvalues"))
+    unit_kev = scales.KEV_PER_UNIT.get(stored.get("energyunits", "").lower(), 1.0)
+    words = _words(stored, "coefficientvalues", "equation/coefficients")
+    if not words or (model != "polynomial" and len(words) >= channels):
+        edges = fields.numbers(words or _words(stored, "energyboundaryvalues", "channelenergies"))
+        ours = scales.from_our_words(_remark(_remarks(stored), COEFFICIENTS))
+        return scales.from_edges([unit_kev * e for e in edges], channels, [ours] if ours else [])
     if model == "fullrangefraction":
-        terms = [term / channels**power for power, term in enumerate(terms[:4])]
-    elif model != "polynomial":
-        terms, edges = [], terms if len(terms) >= channels else []
-    if not terms:
-        edges = edges[:channels]
-        terms = fields.fitted_calibration(range(len(edges)), edges, 3)
-    unit_kev = fields.KEV_PER_UNIT.get(stored.get("energyunits", "").lower(), 1.0)
-    return fields.stored_calibration(terms, channels, _CENTRE, unit_kev)
-
-
-def write(spectrum: Spectrum) -> bytes:
-    root = Element("RadInstrumentData", xmlns=_NAMESPACE, n42DocUUID=str(uuid.uuid4()))
-    _add(root, RadInstrumentDataCreatorName=_CREATOR)
-    instrument = SubElement(root, "RadInstrumentInformation", id="instrument")
-    _add(
-        instrument,
-        RadInstrumentManufacturerName="unknown",
-        RadInstrumentModelName="unknown",
-        RadInstrumentClassCode="Other",
-    )
-    _add(
-        SubElement(instrument, "RadInstrumentVersion"),
-        RadInstrumentComponentName="Software",
-        RadInstrumentComponentVersion=_CREATOR,
-    )
-    detector = SubElement(root, "RadDetectorInformation", id="detector")
-    _add(detector, RadDetectorCategoryCode="Gamma", RadDetectorKindCode="Other")
-    # The schema demands a calibration; all zeros is the usual way to say that there is none.
-    known = spectrum.calibration
-    terms = [*fields.shifted(known.coefficients, -_CENTRE)] if known else []
-    calibration = SubElement(root, "EnergyCalibration", id="energy")
-    if len(terms) > 3:  # the schema allows three coefficients at most
-        edges = np.polynomial.polynomial.polyval(np.arange(len(spectrum.counts) + 1), terms)
-        _add(calibration, EnergyBoundaryValues=" ".join(map(repr, edges.tolist())))
+        scale = scales.from_full_range(fields.numbers(words), channels, unit_kev)
+    elif model == "polynomial":
+        scale = scales.from_polynomial(words, channels, scales.EDGE, unit_kev)
     else:
-        _add(calibration, CoefficientValues=" ".join(map(repr, [*terms, 0.0, 0.0, 0.0][:3])))
-    _add_measurement(root, spectrum)
-    indent(root)
-    document: bytes = tostring(root, encoding="UTF-8", xml_declaration=True)
-    return document + b"\n"
+        doubts.unreadable("calibration", f"{model} {' '.join(words[:10])}")
+        return None
+    return scales.with_deviations(scale, _deviations(stored, correction), channels)
 
 
-def _add_measurement(root: Element, spectrum: Spectrum) -> None:
-    measurement = SubElement(root, "RadMeasurement", id="measurement")
-    if title := one_line(spectrum.title):
-        _add(measurement, Remark=f"{_TITLE} {title}")
-    _add(measurement, MeasurementClassCode="Background" if spectrum.background else "Foreground")
-    start = spectrum.start or fields.NO_START
-    _add(measurement, StartDateTime=start.isoformat().replace("+00:00", "Z"))
-    _add(measurement, RealTimeDuration=f"PT{fields.decimal(spectrum.real_s or 0)}S")
-    stored = SubElement(
-        measurement,
-        "Spectrum",
-        id="spectrum",
-        radDetectorInformationReference="detector",
-        energyCalibrationReference="energy",
-    )
-    _add(stored, LiveTimeDuration=f"PT{fields.decimal(spectrum.live_s or 0)}S")
-    data = SubElement(stored, "ChannelData", compressionCode="None")
-    data.text = " ".join(map(str, spectrum.counts.tolist()))
-
-
-def _add(parent: Element, **children: str) -> None:
-    for tag, text in children.items():
-        SubElement(parent, tag).text = text
+def _deviations(stored: Element, correction: Element | None) -> list[tuple[float, float]]:
+    """The 2012 edition has two lists, and an extension of the 2006 one has pairs."""
+    if correction is None:
+        correction = stored.find("nonlinearitycorrection")
+    if correction is None:
+        energies, deviations = (
+            _words(stored, "energyvalues"),
+            _words(stored, "energydeviationvalues"),
+        )
+    else:
+        words = limits.words(" ".join(each.text or "" for each in correction.iter("deviation")))
+        energies, deviations = words[::2], words[1::2]
+    pairs = list(zip(fields.numbers(energies), fields.numbers(deviations), strict=False))
+    if deviations and not len(pairs) == len(energies) == len(deviations):
+        doubts.unreadable("table of non-linearity", " ".join(deviations[:20]))
+        return []
+    return pairs

@@ -1,38 +1,22 @@
 """NPES-JSON, versions 1 and 2, from Gamma MCA, Impulse and the Open Gamma Detector."""
 
-import json
-import re
 from typing import Any
 
 from daq.errors import InputError
-from daq.files import fields, limits
+from daq.files import dates, fields, limits, scales
 from daq.files.text import one_line
-from daq.spectrum import MAX_CHANNELS, Spectrum
+from daq.spectrum import Spectrum
 
 
-def recognises(text: str) -> bool:
-    return text.lstrip().startswith("{")
-
-
-def read(text: str) -> list[Spectrum]:
-    limits.check_parts(text, "[{:", "lists, objects and keys")
-    for match in re.finditer(r"\[[^\[\]{}]*+", text):
-        if text.count(",", *match.span()) >= MAX_CHANNELS:
-            raise InputError(limits.TOO_MANY_CHANNELS)
-    try:
-        document = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"it is cut off, or not valid JSON: {error}") from None
-    data = document.get("data")
-    spectra = limits.collect(
+def read(document: Any) -> list[Spectrum]:
+    """Nothing if the document is not NPES."""
+    data = document.get("data") if isinstance(document, dict) else None
+    return limits.collect(
         _spectrum(package, key)
         for package in (data if isinstance(data, list) else [document])
         for key in ("energySpectrum", "backgroundEnergySpectrum")
         if _member(_member(package, "resultData"), key)
     )
-    if not spectra:
-        raise InputError("it is JSON, but has no resultData.energySpectrum as NPES files do")
-    return spectra
 
 
 def _member(parent: Any, key: str) -> dict[str, Any]:
@@ -53,10 +37,8 @@ def _spectrum(package: Any, key: str) -> Spectrum:
     return Spectrum(
         counts,
         real_s=fields.seconds(stored.get("measurementTime")),
-        start=None if background else fields.parse_start(str(result.get("startTime"))),
-        calibration=fields.stored_calibration(
-            terms if isinstance(terms, list) else [], len(counts)
-        ),
+        start=None if background else dates.parse_start(str(result.get("startTime"))),
+        calibration=scales.from_polynomial(terms if isinstance(terms, list) else [], len(counts)),
         title=one_line(str(_member(package, "sampleInfo").get("name") or "")),
         background=background,
     )

@@ -1,0 +1,1 @@
+"""One module a format. `recognises` tells its files, and `read` gives their spectra."""

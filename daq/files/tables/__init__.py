@@ -1,0 +1,1 @@
+"""Tables as people save them, whose layout has to be worked out."""
