@@ -21,9 +21,10 @@ _HEADINGS = (
 )
 """Of the column of IDs, the surer first."""
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
-_COMMENT = re.compile(r'"?(?:#(?!\S*[0-9])|//)')
+_COMMENT = re.compile(r'(?:"?#(?!\S*[0-9])|//|```)')
 """#2 is an ID."""
 _QUOTED = re.compile(r'"[^"]*"')
+_TOTAL = re.compile(r"(?:total|summe?|gesamt)(?::|$)", re.IGNORECASE)
 _TITLE_ROWS = 10
 
 
@@ -34,9 +35,10 @@ class _Row:
 
 
 def read_listing(path: Path) -> list[str]:
+    text = read_text(path, limit_mb=1).replace("\ufeff", "").rstrip("\x1a")
     try:
-        rows = _rows(read_text(path, limit_mb=1).replace("\ufeff", "").rstrip("\x1a").splitlines())
-    except csv.Error as error:
+        rows = _rows([line.strip(" ") for line in text.splitlines()])
+    except InputError as error:
         raise InputError(f"{path}: {error}") from None
     column, body = _below_the_header(rows) or _without_a_header(rows, path)
     samples = []
@@ -53,22 +55,25 @@ def read_listing(path: Path) -> list[str]:
 
 
 def _rows(lines: list[str]) -> list[_Row]:
-    declared = _DECLARED_DELIMITER.fullmatch(lines[0].strip(" ")) if lines else None
-    kept = {
-        number: line
-        for number, line in enumerate(lines, 1)
-        if not (declared and number == 1) and not _is_comment(line.strip())
-    }
-    bare = [_QUOTED.sub("", line) for line in kept.values()]
+    declared = _DECLARED_DELIMITER.fullmatch(lines[0]) if lines else None
+    kept = [
+        "\n" if (declared and not at) or _is_comment(line.strip()) else f"{line}\n"
+        for at, line in enumerate(lines)
+    ]
+    bare = _QUOTED.sub("", "".join(kept)).splitlines()
     delimiter = max("\t;,", key=lambda mark: sum(mark in line for line in bare))
+    # A cell in quotes may span lines, but one whose quote never ends must not take the rest.
+    reader = csv.reader(
+        kept, delimiter=declared[1] if declared else delimiter, skipinitialspace=True, strict=True
+    )
     rows = []
-    for number, line in kept.items():
-        (cells,) = csv.reader(
-            [line], delimiter=declared[1] if declared else delimiter, skipinitialspace=True
-        )
-        if any(cells := [cell.strip() for cell in cells]):
-            rows.append(_Row(number, cells))
-    return rows
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                rows.append(_Row(reader.line_num, cells))
+    except csv.Error:
+        raise InputError(f"line {reader.line_num}: its quotes do not pair up") from None
+    return rows[:-1] if rows and _TOTAL.match(rows[-1].cells[0]) else rows
 
 
 def _is_comment(line: str) -> bool:

@@ -162,3 +162,8 @@ def test_counts_that_end_before_their_channels_are_refused(read, counts):
     rows = (f"{at},{count if at < 100 else ''}\n" for at, count in enumerate(counts))
     with pytest.raises(InputError, match="line 102"):
         read("channel,counts\n" + "".join(rows))
+
+
+def test_a_list_in_brackets_does_not_lose_its_ends(read, counts):
+    with pytest.raises(InputError, match=f"line 2: .*{counts[0]}' is not a number"):
+        read(f"# run 5\ndata = {counts}\n")

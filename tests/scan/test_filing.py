@@ -123,6 +123,7 @@ def test_a_list_is_read_as_a_spreadsheet_saves_it(tmp_path, encoding):
         "sep=;\nLot 7, March;\n;\nID;Remark\nNaI-0001;a, b\nNaI-0002;\nNaI-0003;\n;",
         "Crystals of lot 7\n\nNaI-0001\n# chipped\nNaI-0002\n#later\nNaI-0003",
         "#\tName\tSample ID\n1\ta\tNaI-0001\n2\tb\tNaI-0002\n3\tc\tNaI-0003",
+        'ID,Remark\nNaI-0001,"two\nlines"\nNaI-0002,\nNaI-0003,\nTotal,3',
         "1,NaI-0001\n2,NaI-0002\n3,NaI-0003",
     ],
 )

@@ -10,7 +10,7 @@ _SAVED, _TITLE, _SECONDS, _CHANNELS, _DEGREE, _REST = 2, 6, 8, 9, 10, 11
 
 
 def recognises(file: File) -> bool:
-    return file.text.startswith("FORMAT: 3\n")
+    return file.text[:40].split()[:2] == ["FORMAT:", "3"]
 
 
 def read(file: File) -> list[Spectrum]:

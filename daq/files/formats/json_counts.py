@@ -58,7 +58,7 @@ def _documents(text: str) -> Iterator[Any]:
 
 
 def _plain(value: Any, key: str, beside: dict[str, Any], depth: int) -> Iterator[Spectrum]:
-    if isinstance(value, list) and value and type(value[0]) in (int, float):
+    if isinstance(value, list) and value and type(value[0]) in (int, float, str):
         if _COUNTS.fullmatch(key) or _MAYBE_COUNTS.fullmatch(key):
             yield _spectrum(value, key, beside)
     elif isinstance(value, list) and depth:
@@ -77,7 +77,7 @@ def _spectrum(values: list[Any], key: str, beside: dict[str, Any]) -> Spectrum:
     try:
         counts = fields.parse_counts([str(count) for count in values])
     except InputError as error:
-        raise likeness.NoSpectrumError(f"under {key!r}, {error}") from None
+        raise likeness.NoSpectrumError(f"it is JSON, and under {key!r}, {error}") from None
     noted = notes.read(list(_lines(beside, 1)))
     if not noted.declare_a_spectrum:
         likeness.check_counts(counts)

@@ -25,7 +25,11 @@ def split(rows: list[Row]) -> tuple[list[Row], list[Table]]:
         assert row is not None
         if row.numeric:
             runs[-1].append(row)
-        elif row.cells[:3] != header[:3] or not (runs[-1] and following):
+        elif (
+            not _is_header(row)
+            or _roles(row.cells) != _roles(header)
+            or not (runs[-1] and following)
+        ):
             return [], []
         # A header may also be repeated on each page of one run.
         elif _restarts(header, runs[-1][0], following):
@@ -44,6 +48,11 @@ def _is_header(row: Row) -> bool:
         return False
     roles = set(map(names.role, row.cells))
     return "counts" in roles and bool(roles & {"channel", "energy"})
+
+
+def _roles(header: list[str]) -> list[tuple[int, str]]:
+    roles = enumerate(map(names.role, header))
+    return [(at, role) for at, role in roles if role in ("counts", "channel", "energy")]
 
 
 def _restarts(header: list[str], first: Row, row: Row) -> bool:

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from daq.errors import InputError
 from daq.files import dates, fields, limits
 from daq.files.tables import likeness, names
 from daq.files.tables.cells import Row, plain_numbers
@@ -14,6 +15,8 @@ from daq.files.tables.likeness import FEWEST_CHANNELS
 from daq.spectrum import Doubles, Spectrum
 
 _POSIX_TIMES = 1e9
+_BRACKETED = re.compile(r"[\[({] ?[0-9.]+$|^[0-9.]+ ?[\])}]")
+"""To pass over such a cell as a label would shift every channel."""
 _DATE = re.compile(r"[0-9]{1,4}([./-])\w{1,9}\1[0-9]{2}")
 
 
@@ -28,6 +31,9 @@ def spectra(header: list[str], body: list[Row], declared: bool) -> list[Spectrum
     named = any(names.role(name) in ("channel", "energy") for name in header)
     if len(numeric) < FEWEST_CHANNELS or named or not _runs_across(body, numeric):
         return []
+    beside = body[0].cells[: numeric[0]][-1:] + body[0].cells[numeric[-1] + 1 :][:1]
+    if spoilt := next(filter(_BRACKETED.search, beside), None):
+        raise InputError(f"line {body[0].line}: {spoilt[-30:]!r} is not a number")
     found = _row_spectra([], body, _without_labels(body, numeric))
     if not declared:
         likeness.check_counts(np.max([spectrum.counts for spectrum in found[:100]], axis=0))

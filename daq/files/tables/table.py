@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from daq.errors import InputError
-from daq.files import fields, limits, notes, scales
+from daq.files import doubts, fields, limits, notes, scales
 from daq.files.file import File
 from daq.files.tables import columns, likeness, names, ragged
 from daq.files.tables import rows as wide
@@ -144,6 +144,8 @@ def _find_body(rows: list[Row], ended: bool) -> tuple[list[Row], list[Row], list
             body.append(row)
         elif not (_is_comment(row) or repeats_header):
             raise _bad_row(row, usual)
+        elif repeats_header and "channel" not in map(names.role, row.cells):
+            doubts.note("its header is repeated, but all its rows are taken as one spectrum")
     if before and _is_spoilt_first_row(before, body[0], usual):
         raise _bad_row(before[-1], usual)
     for row in before[-1:] + after:
