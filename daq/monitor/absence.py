@@ -15,6 +15,8 @@ from daq.spectrum import channel_of
 
 PLAIN_S = 30.0
 """How long a line gets to show, while another peak stands out that no line explains."""
+_BLOCKS_TO_PART = 6
+"""Few counts can make two peaks of a skewed one, so a channel that is on a peak gets more."""
 _FAINT = 2.5
 """The significance of a bump that may yet grow into the line."""
 
@@ -48,6 +50,8 @@ def explain(
             f"{answer.ambiguous[name]}: give its channel exactly",
             min(patience_s, 0.0 if stray else PLAIN_S),
         )
+        if place and any(abs(peak.position - place) < peak.fwhm / 2 for peak in spectrum.peaks):
+            patience_s = max(PLAIN_S, _BLOCKS_TO_PART * spectrum.block.real_s)
     elif typed and state.hint is None:
         where = "since the spectrum changed beyond recognition"
         advice, patience_s = "give its channel anew", PLAIN_S

@@ -211,3 +211,17 @@ def test_commands_name_what_is_wrong():
         monitor.acknowledge(0, "drift")
     with pytest.raises(InputError, match="more than 0 s"):
         monitor.hold(0, -1)
+
+
+@pytest.mark.parametrize("split_for", [2, 12])
+def test_a_channel_on_a_peak_is_called_ambiguous_only_if_more_counts_leave_it_so(split_for):
+    rig = Rig(interval_s=60, config={"lines": {"it": {"channel": 501}}})
+    channels, random = np.arange(1024), np.random.default_rng(1)
+    for number in range(12):
+        # Ever more counts, so that the later ones decide the sum's shape.
+        apart, height = (4.2, 3000) if number < split_for else (0, 300_000)
+        peaks = sum(np.exp(-0.5 * ((channels - 500 - side) / 3) ** 2) for side in (-apart, apart))
+        rig.acquire()
+        rig.step(Slice(random.poisson(20 + height * peaks), 60, 60, rig.time))
+    asked = [alarm.time for alarm in rig.alarms if "more than one peak" in alarm.message]
+    assert bool(asked) == (split_for > 2)

@@ -53,6 +53,10 @@ _NEW_WINDOW = 0.25  # in ln FWHM: so does one whose width has changed by this mu
 _MOST_CREDIT = 3.0  # times the area over its error: no more significance is claimed for a peak
 _WIDE_SIGMAS = 2.0  # a peak this much wider than the curve may be two
 _CLEAR = 7.0  # standard deviations: above this, area over error stands in for the likelihood ratio
+_WORTH_A_REFIT = 1.5  # standard deviations: a lone peak below this is dropped without a second fit
+_CORE, _CORE_SHARE = 0.4, 2 / 3  # FWHM on either side of a Gaussian's centre, and its area there
+_ROUGH = 2.0  # times the Poisson variance: residuals beyond this are structure in the continuum
+_TOLERANCE_FELT = 1.02  # χ² over the tolerant misfit: below this, full weights change nothing
 
 # What a richer model must gain in χ² to be chosen.
 _SKEW_GAIN = 9.0  # tails, large steps and a rough background: three standard deviations
@@ -62,6 +66,7 @@ _PEAK_OVER_SKEW = 4.0  # such a peak over the skewed shape, where it leaves only
 _LARGE_STEP = 0.05  # of the peak's height: what scattering in a shield or a sample gives
 _START_TAILS = (0.04, 0.01)  # shares of the area, low and high
 _SPLIT_SHARE = 0.4  # of the area goes to the new peak at the start
+_SPLIT_WIDTH = 0.8  # of its FWHM, at most, is kept by each half of a split peak
 # FWHM. Closer lines are one peak; a scintillator's is too easily skewed by drift or uneven light.
 _RESOLVED, _RESOLVED_SCINTILLATOR = 0.5, 0.8
 _APART = 0.6  # FWHM: two closer peaks fit any slight skew, however well they do it
@@ -198,13 +203,13 @@ def _prune(model: Model, work: Workspace, cumulative: Doubles, region: Region, f
                 continue
             gain = 0.0
             _without(model, j, null)
-            if model.count > 1 or peak[SIGNIFICANCE] > 1.5:
+            if model.count > 1 or peak[SIGNIFICANCE] > _WORTH_A_REFIT:
                 fit(null, work, cumulative)
                 gain = max(null.cost - model.cost, 0.0) / noise
             evidence = math.sqrt(gain) if resolved else 0.0
             # A peak without counts may still be needed for its step; it is an edge then.
-            under = abs(continuum_at(model, peak[POSITION])) * fwhm_of(model, j)
-            peak[SIGNIFICANCE] = min(evidence, 3 * peak[AREA] / math.sqrt(under + peak[AREA] + 1))
+            gross = abs(continuum_at(model, peak[POSITION])) * fwhm_of(model, j) + peak[AREA] + 1
+            peak[SIGNIFICANCE] = min(evidence, _MOST_CREDIT * peak[AREA] / math.sqrt(gross))
             only_step = peak[AREA] < peak[AREA_ERR] and peak[STEP] > height_of(model, j)
             if peak[SIGNIFICANCE] < threshold or only_step:
                 peak[KIND] = CONTINUUM
@@ -277,14 +282,14 @@ def _largest_residual(model: Model, work: Workspace) -> tuple[float, float, floa
     """Where the counts in `work` most exceed the model: the place, the area, the significance."""
     evaluate(model, work)
     best, place, area = 0.0, model.centre, 1.0
-    reach = max(int(0.4 * fwhm_of(model, 0) / model.bin_size), 1)
+    reach = max(int(_CORE * fwhm_of(model, 0) / model.bin_size), 1)
     for i in range(reach, model.bins - reach):
         net = variance = 0.0
         for k in range(i - reach, i + reach + 1):
             net += work.counts[k] - work.mean[k]
             variance += (abs(work.mean[k]) + 1) / work.weight[k]
         if net > best * math.sqrt(variance):
-            best, area = net / math.sqrt(variance), 1.5 * net
+            best, area = net / math.sqrt(variance), net / _CORE_SHARE
             place = model.first + (i + 0.5) * model.bin_size - 0.5
     return place, area, best
 
@@ -310,7 +315,7 @@ def _add_best_peak(model: Model, work: Workspace, region: Region) -> None:
             child[EXPECTED_LOG_SIGMA],
         )
     if split:  # two peaks with the mean and the variance of the one
-        narrow = min(expected, 0.8 * fwhm)
+        narrow = min(expected, _SPLIT_WIDTH * fwhm)
         spread = math.sqrt(fwhm**2 - narrow**2) / FWHM_PER_SIGMA
         spread = math.copysign(spread, place - parent[POSITION])
         odds = math.sqrt(_SPLIT_SHARE / (1 - _SPLIT_SHARE))
@@ -369,7 +374,7 @@ def _finish(model: Model, work: Workspace, cumulative: Doubles) -> None:
     assign(exact, model)
     if model.count == 1 and model.peaks[0, SIGNIFICANCE] > STRONG:
         loosened, exact.peaks[0, WIDTH_PRIOR] = model.peaks[0, WIDTH_PRIOR] < FREE_WIDTH, FREE_WIDTH
-    if loosened or (model.chi2 > 1.02 * model.misfit and not model.unevenness):
+    if loosened or (model.chi2 > _TOLERANCE_FELT * model.misfit and not model.unevenness):
         exact.tolerant = False
         fit(exact, work, cumulative)
         holds = exact.converged and not _is_poor(exact)
@@ -402,7 +407,7 @@ def resolve(model: Model, work: Workspace, cumulative: Doubles, region: Region) 
     changed = False
     for j in range(model.count):
         changed |= abs(model.peaks[j, LOG_SIGMA] - model.peaks[j, EXPECTED_LOG_SIGMA]) > _NEW_WINDOW
-    if region.scintillator and excess_variance(model) > 2:
+    if region.scintillator and excess_variance(model) > _ROUGH:
         reach, changed = _SHORT_REACH, True  # its continuum has structure as fine as its peaks
     if changed and frame(model, cumulative, reach, region):
         fit(model, work, cumulative)

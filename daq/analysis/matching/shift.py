@@ -54,6 +54,9 @@ _SEEN = 5.0
 """The significance from which a peak's absence counts."""
 _MOST_FAINT_ODDS = 2.0
 """For a peak that is there, but too faint to be found: a bump can be chance."""
+_MOST_EDGE_ODDS = 1.5
+_EDGE_SHARE = 0.25
+"""Of a line's significance: what its Compton edge or backscatter hump reaches."""
 _SAME_SHAPE, _OTHER_SHAPE = np.geomspace(1e-4, 5e-3, 12), np.geomspace(5e-3, 1.0, 40)
 """The excess chi-square for each count that is left by the same sources, and by others."""
 _SHAPE_ODDS = -1.5, 4.0
@@ -212,11 +215,18 @@ def _table(peaks: list[Peak], spectrum: Measured) -> Doubles:
                 math.log(peak.area / (spectrum.live_s or 1.0)),
                 (peak.area_err / peak.area) ** 2,
                 rank,
-                math.inf if peak.significance >= CLEAR_PEAK else _MOST_FAINT_ODDS + 1,
+                _most_odds(peak, peaks[0]),
             )
             for rank, peak in enumerate(peaks, 1)
         ]
     )
+
+
+def _most_odds(peak: Peak, strongest: Peak) -> float:
+    """What a pair with this peak can prove. A lesser one in doubt may be a stronger line's edge."""
+    if not peak.reliable and peak.significance < _EDGE_SHARE * strongest.significance:
+        return _MOST_EDGE_ODDS
+    return math.inf if peak.significance >= CLEAR_PEAK else _MOST_FAINT_ODDS + 1
 
 
 def _agree(one: _Pairing, other: _Pairing, new: list[Peak]) -> bool:
