@@ -33,6 +33,17 @@ CASES = {
         {"out": "spectrum", "push_s": 0.008},
     ),
     "radiacode": ("radiacode", None, {"reply_timeout_s": 0.03}, {"speed": 1000}),
+    "folder": ("folder", None, {"settle_s": 0.005}, {"speed": 1000}),
+    "folder, running totals": (
+        "folder",
+        None,
+        {"settle_s": 0.005},
+        {"speed": 1000, "cumulative": True},
+    ),
+    "epics": ("epics", None, {}, {"speed": 20}),
+    "ortec-digibase": ("ortec-digibase", None, {"reply_timeout_s": 0.02}, {"speed": 100}),
+    "redpitaya-mcpha A": ("redpitaya-mcpha", None, {}, {"speed": 20, "generation": "A"}),
+    "redpitaya-mcpha C": ("redpitaya-mcpha", None, {}, {"speed": 20}),
 }
 
 
@@ -68,6 +79,7 @@ async def run(name, link, options, physics, polls=POLLS, seed=1):
             "clears": device.emulator.clears,
             "counts": int(device.truth().sum()),
             "channels wrong": int(np.count_nonzero(tally.total != device.truth())),
+            "settings harmed": len(device.harm),
         }
 
 
@@ -78,7 +90,7 @@ def main():
         print(
             f"{title}: " + ", ".join(f"{value:,} {name}" for name, value in row.items()), flush=True
         )
-        missed |= row["channels wrong"] > 0
+        missed |= row["channels wrong"] + row["settings harmed"] > 0
     return int(missed)
 
 

@@ -113,7 +113,8 @@ class Slice:
 
     @property
     def rate_cps(self) -> float:
-        return int(self.counts.sum()) / self.live_s if self.live_s > 0 else 0.0
+        seconds = self.live_s or self.real_s
+        return int(self.counts.sum()) / seconds if seconds > 0 else 0.0
 
     @property
     def dead_percent(self) -> float:

@@ -57,6 +57,10 @@ class Tally:
     async def checkpoint(self) -> None:
         """There is nothing to store."""
 
+    async def analysed(self) -> None:
+        """There is nothing to analyse, but others get their turn."""
+        await asyncio.sleep(0)
+
     @asynccontextmanager
     async def polling(
         self, driver: Driver[Any], poll_s: float = 0.01, timeout_s: float = 10.0

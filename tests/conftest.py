@@ -11,8 +11,8 @@ LEAVING_S = 5
 
 
 def _failed_if_skipped_in_ci(report):
-    """CI installs all that the tests need, so nothing may be skipped there."""
-    if report.skipped and os.environ.get("CI"):
+    """CI installs all that the tests need, so only what is called optional may be skipped."""
+    if report.skipped and os.environ.get("CI") and "optional:" not in str(report.longrepr):
         report.outcome, report.longrepr = "failed", f"skipped in CI: {report.longrepr}"
     return report
 

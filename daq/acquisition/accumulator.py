@@ -1,7 +1,7 @@
 """Gathers one detector's polls into intervals, and leaves out those of a pause."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Literal
 
@@ -66,6 +66,10 @@ class Interval:
     """How many of the configured intervals have ended in it: several under overload."""
     waited_s: float = 0.0
     """From the end of the first of them until it was collected."""
+    late: bool = False
+    """`new` is a recorded count from before those that have been analysed."""
+    remember: Mapping[str, str | None] = field(default_factory=dict)
+    """Changes to the driver's memory."""
 
 
 class Accumulator:
@@ -91,10 +95,13 @@ class Accumulator:
         self._origin: int | None = None
         self._number = self._due = 0
         self._due_at_s = 0.0
-        self._unbroken = False
+        self._unbroken = self._late = False
+        self._remember: dict[str, str | None] = {}
 
     def add(self, poll: Poll) -> bool:
         """Returns whether an interval is due."""
+        if poll.recorded:
+            return self._add_recorded(poll)
         ended, paused = self._intervals_ended(poll), self.pause
         if self.ring is not None:
             self.ring.advance(poll.tick)
@@ -107,6 +114,21 @@ class Accumulator:
             self._due += ended if self._unbroken else 1
         self.cursor, self._unbroken = poll.cursor, True
         return self._due > 0
+
+    def _add_recorded(self, poll: Poll) -> bool:
+        """The poller hands over the next one only when this one has been collected."""
+        self._remember.update(poll.remember)
+        if (part := poll.slice) is not None and self.pause is Pause.ON:
+            self._gaps.append(Gap(part.end - part.real_s, part.end, "paused"))
+        elif part is not None:
+            self._gaps += filter(None, [poll.gap])
+            self._new, self._late, self.pause = part, poll.late, Pause.OFF
+            self._due, self._due_at_s = 1, poll.until_s
+            if not poll.late:
+                self.ring = Ring(len(part.counts), 1)
+                self.ring.add(part, 0)
+        self.cursor, self.wants_checkpoint = poll.cursor, True
+        return True
 
     def interrupt(self) -> None:
         """The device is gone, so what has gathered must not wait for the interval's end."""
@@ -123,6 +145,7 @@ class Accumulator:
             return Interval(self._name, time, commands=commands)
         new = self._new
         window = self.window() if new or (self._due and not self.pause) else None
+        window = new if self._late else window
         if new is None and window is not None:
             new = replace(window, counts=np.zeros_like(window.counts), live_s=0.0, real_s=0.0)
         interval = Interval(
@@ -138,9 +161,11 @@ class Accumulator:
             self.wants_checkpoint,
             self._due,
             now_s - self._due_at_s if self._due else 0.0,
+            self._late,
+            self._remember,
         )
         self._new, self._backlog, self._gaps, self._collected_cursor = None, [], [], self.cursor
-        self._due, self.wants_checkpoint = 0, False
+        self._due, self.wants_checkpoint, self._late, self._remember = 0, False, False, {}
         return interval
 
     def _keep(self, poll: Poll, part: Slice) -> None:

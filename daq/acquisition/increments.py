@@ -10,10 +10,14 @@ import numpy as np
 from daq.driver import DeviceError, Readout
 from daq.spectrum import MAX_CHANNELS, Calibration, Counts, Slice
 
+BETWEEN_COUNTS = "nothing was counted between two saved counts"
+
 _MAX_COUNT = 2**48  # leaves room for sums in 64 bits
-_MAX_TIME_S = 2**32
+_MAX_TIME_S = 2**33
 _CLOCK_SLACK_S = 2.0  # some devices count whole seconds
 _CLOCK_SLACK_SHARE = 0.01
+_LEAST_LIVE_SHARE = 0.01
+"""Of an estimated live time. No model of dead time holds beyond it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +39,9 @@ class Cursor:
     real_s: float | None = None
     live_s: float | None = None
     device: str = ""
+    memory: dict[str, str] | None = None
+    """The driver's own. It can be large, so successive cursors share it, and only changes are
+    stored."""
 
 
 class Origin(Enum):
@@ -107,6 +114,21 @@ def increment(
     return Increment(nothing, moved, Origin.UNKNOWN, lost)
 
 
+def recorded(
+    readout: Readout, cursor: Cursor | None, device: str, memory: dict[str, str]
+) -> tuple[Slice | None, Cursor | None, Gap | None]:
+    """A finished count, how far the recording has then been read, and the pause before it."""
+    if (end := readout.end) is None:
+        return None, cursor, None
+    part = _slice(readout, readout.counts.astype(np.int64), readout.real_s, readout.live_s, end, 0)
+    if readout.late and cursor is not None:
+        return part, cursor, None
+    start = end - part.real_s
+    paused = cursor is not None and start - cursor.time > _CLOCK_SLACK_S
+    gap = Gap(cursor.time, start, readout.lost or BETWEEN_COUNTS) if cursor and paused else None
+    return part, Cursor(end, device=device, memory=memory), gap
+
+
 def clock_slack_s(elapsed_s: float) -> float:
     """How far a device's clock and the host's may disagree over this time."""
     return _CLOCK_SLACK_S + _CLOCK_SLACK_SHARE * elapsed_s
@@ -126,7 +148,7 @@ def check(readout: object) -> None:
     # argmin and argmax are quicker than min and max on an array this short.
     if counts.item(counts.argmin()) < 0 or counts.item(counts.argmax()) > _MAX_COUNT:
         raise DeviceError("the driver returned a negative or impossibly large count")
-    for name in ("real_s", "live_s", "age_s", "dead_per_count_s", "live_share"):
+    for name in ("real_s", "live_s", "age_s", "dead_per_count_s", "live_share", "end"):
         value = getattr(readout, name)
         if value is not None and not (_is_number(value) and 0 <= value <= _MAX_TIME_S):
             raise DeviceError(f"the driver returned {name} = {value!r:.40}")
@@ -175,9 +197,10 @@ def _slice(
     live_s = (real_s if live_s is None else live_s) * readout.live_share
     if readout.dead_per_count_s:
         live_s -= readout.dead_per_count_s * int(counts.sum())
+    least_s = _LEAST_LIVE_SHARE * real_s if estimated else 0.0
     return Slice(
         counts,
-        float(min(max(live_s, 0.0), real_s)),
+        float(min(max(live_s, least_s), real_s)),
         float(real_s),
         now,
         estimated,

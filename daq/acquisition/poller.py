@@ -4,9 +4,9 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from daq.acquisition.guard import Guard
@@ -18,6 +18,7 @@ from daq.acquisition.increments import (
     check,
     clock_slack_s,
     increment,
+    recorded,
 )
 from daq.driver import DeviceError, DeviceInfo, Driver, Readout
 from daq.errors import InputError, OperationError
@@ -51,6 +52,10 @@ class Poll:
     """The counts date from before this run, or from a long outage. They belong in the sums,
     but not in live results."""
     gap: Gap | None = None
+    recorded: bool = False
+    """The slice is a finished count, and an interval by itself."""
+    late: bool = False
+    remember: Mapping[str, str | None] = field(default_factory=dict)
 
     @property
     def middle_s(self) -> float:
@@ -68,6 +73,9 @@ class Sink(Protocol):
 
     async def checkpoint(self) -> None:
         """Return once every poll so far is stored, or raise. Awaited around a clear."""
+
+    async def analysed(self) -> None:
+        """Return once every poll so far has its result, and the next can have one."""
 
 
 class Poller:
@@ -87,6 +95,7 @@ class Poller:
         self._driver, self._sink = driver, sink
         self._poll_s, self._timeout_s, self._phase_s = poll_s, timeout_s, phase_s
         self._cursor, self._wall_clock = cursor, wall_clock
+        self._memory = cursor.memory if cursor and cursor.memory else {}
         self._stopping = False
         self._alarm_clock: asyncio.Future[None] | None = None
         self._info = DeviceInfo(model="")
@@ -144,6 +153,8 @@ class Poller:
 
     async def _acquire(self) -> None:
         await self._open()
+        if self._info.recorded:
+            return await self._collect()
         latency_s = self._info.latency_s
         patience_s = max(self._timeout_s, 2 * self._poll_s) + 2 * latency_s
         resumed = False
@@ -155,7 +166,7 @@ class Poller:
             elif readout is not None and not (readout.stopped and resumed):
                 resumed = bool(readout.stopped) and await self._resume()
             if last:
-                return
+                return None
             now_s = self._loop.time()
             if now_s - self._moved_s > patience_s:
                 self._stalled = True
@@ -167,7 +178,34 @@ class Poller:
             if self._stopping or self._loop.time() < due_s - _TIMER_SLACK_S:
                 self._tick -= 1
 
+    async def _collect(self) -> None:
+        """Take recorded counts one by one, as fast as they are analysed. They keep, so a stop
+        needs no last read."""
+        await self._sink.analysed()
+        while not self._stopping:
+            asked_s = self._loop.time()
+            if (readout := await self._call(self._driver.read)) is None:
+                self._announce()
+                self._caught_up(True)
+                self._back_off_s = min(_FIRST_BACK_OFF_S, self._poll_s)
+                await self._sleep_until(asked_s + self._poll_s)
+                continue
+            check(readout)
+            part, self._cursor, gap = recorded(readout, self._cursor, self._device, self._memory)
+            remember = dict(readout.remember)
+            for key, value in remember.items():
+                if value is None:
+                    self._memory.pop(key, None)
+                else:
+                    self._memory[key] = value
+            self._announce()
+            since_s = asked_s - (part.real_s if part else 0.0)
+            poll = Poll(self._tick, part, self._cursor, since_s, self._loop.time(), gap=gap)
+            self._sink.polled(replace(poll, recorded=True, late=readout.late, remember=remember))
+            await self._sink.analysed()
+
     async def _open(self) -> None:
+        self._driver.memory = self._memory
         info = await self._call(self._driver.open)
         if not isinstance(info, DeviceInfo):
             raise DeviceError(f"the driver returned {type(info).__name__}, not a DeviceInfo")
@@ -260,6 +298,8 @@ class Poller:
         if self._cursor_s is None:
             since_s = min(self._opened_s, end_s - part.real_s) - self._info.latency_s
 
+        if self._memory:  # of the detector's earlier driver, which may come back
+            new = replace(new, cursor=replace(new.cursor, memory=self._memory))
         cleared = new.origin is Origin.ZERO and self._cursor is not None and not readout.restarted
         self._emptied = bool(readout.stopped) and (self._emptied or cleared)
         self._cursor, self._cursor_s, self._moved_s = new.cursor, end_s, until_s

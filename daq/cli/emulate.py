@@ -26,13 +26,11 @@ def emulate(
     driver: Annotated[str, typer.Argument(help="The driver whose device to emulate.")],
     link: Annotated[
         str | None,
-        typer.Option(help="serial (a pseudo-terminal), udp or usb. Default: the first it has."),
+        typer.Option(help="serial, udp, tcp, usb or folder. Default: the first that it has."),
     ] = None,
-    port: Annotated[
-        int, typer.Option(min=0, max=65_535, help="The loopback port of udp or usb; 0: any.")
-    ] = 0,
+    port: Annotated[int, typer.Option(min=0, max=65_535, help="The loopback port; 0: any.")] = 0,
     path: Annotated[
-        Path | None, typer.Option(help="Give the pseudo-terminal this lasting name.")
+        Path | None, typer.Option(help="Give the pseudo-terminal or folder this lasting name.")
     ] = None,
     settings: Annotated[
         list[str] | None,

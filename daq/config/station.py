@@ -84,7 +84,10 @@ class DetectorConfig(MonitorConfig):
     @classmethod
     def _suits_the_driver(cls, device: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
         if "driver" in info.data:
-            plugins.load(plugins.DRIVERS, info.data["driver"]).options_model.model_validate(device)
+            model = plugins.load(plugins.DRIVERS, info.data["driver"]).options_model
+            paths = {key: at for key, at in model.model_validate(device) if isinstance(at, Path)}
+            given = paths.keys() & device.keys()
+            return device | {key: str(beside_config(paths[key], info)) for key in given}
         return device
 
     @model_validator(mode="after")

@@ -1,8 +1,8 @@
 """An analyzer driver: three coroutines and an options model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -25,6 +25,9 @@ class DeviceInfo:
     """How old the newest counts of a readout can be, for a device that reports at its own pace."""
     uptime_s: float | None = None
     """For a histogram with no clock: how long it can have been filling before `open`."""
+    recorded: bool = False
+    """It hands over finished counts, each with its own `end`. Each becomes one result, and only
+    the driver can tell how long a silence may last."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
@@ -57,6 +60,12 @@ class Readout:
     """Why the device is not counting. The daemon then calls `resume`."""
     full: bool = False
     """A counter is nearly full. The daemon then pauses, reads, stores, clears and resumes."""
+    end: float | None = None
+    """When a recorded count ended, in POSIX time. Without it, only `remember` is taken."""
+    late: bool = False
+    """A later count has been handed over already."""
+    remember: Mapping[str, str | None] = field(default_factory=dict)
+    """Changes to the driver's `memory`, stored together with these counts. None forgets a key."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -84,6 +93,8 @@ class Driver(ABC, Generic[OptionsT]):
     needs_address: ClassVar[bool] = True
     emulator: ClassVar[str | None] = None
     """`module:Class` of the emulator that `mca-daq emulate` serves."""
+    memory: Mapping[str, str] | None = None
+    """What recorded readouts have asked to remember, in any run. It is set before `open`."""
 
     def __init__(self, address: str | None, options: OptionsT) -> None:
         self.address = address

@@ -37,6 +37,8 @@ class StageInfo:
 
     travel: tuple[float, float] = (-math.inf, math.inf)
     top_speed: float = math.inf
+    slowest_speed: float = 0.0
+    """Asked for less, it would move faster than asked."""
     floating: bool = False
     """It cannot home: its zero is wherever it stood when it was switched on."""
 

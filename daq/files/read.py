@@ -61,15 +61,21 @@ def read_spectra(path: str | os.PathLike[str]) -> list[Spectrum]:
     Raises InputError, a ValueError, that names the file and what is wrong with it. What a header
     holds and cannot be read is logged as a warning.
     """
+    spectra, noted = read_as_saved(path)
+    for doubt in noted:
+        log.warning("%s: %s", path, doubt)
+    return [_in_utc(spectrum) for spectrum in spectra]
+
+
+def read_as_saved(path: str | os.PathLike[str]) -> tuple[list[Spectrum], list[str]]:
+    """The spectra, whose starts have a zone only if the file names one, and the warnings."""
     data = disk.read_bytes(Path(path), limits.MAX_FILE_BYTES // 2**20)
     try:
         with doubts.gathered() as noted:
-            spectra = limits.collect(map(_in_utc, _unpacked(data, Path(path))))
+            spectra = limits.collect(_unpacked(data, Path(path)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    for doubt in noted:
-        log.warning("%s: %s", path, doubt)
-    return sorted(spectra, key=lambda spectrum: spectrum.background)
+    return sorted(spectra, key=lambda spectrum: spectrum.background), noted
 
 
 def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:

@@ -139,7 +139,7 @@ class Monitor:
         rates.add(new, above_noise, time, self._config)
 
         if table.would_change("no-counts", None, severity := rates.silence_severity(limits)):
-            table.set("no-counts", None, severity, time, rates.silence_message())
+            table.set("no-counts", None, severity, time, rates.silence_message(limits))
         if rates.silence.silent:
             self._watch.gain.interrupt()
             self._start_afresh()

@@ -2,6 +2,9 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Annotated
+
+from pydantic import Field
 
 from daq.alarms import ALARM, CLEAR, SEVERITY_WORDS, WARNING, moment, receding
 from daq.config.monitor import AlarmsConfig, MonitorConfig
@@ -17,6 +20,8 @@ _COUNTING_AGAIN = 5.0
 _SHIELDED_CPS = 0.05
 """The least that a detector counts between two samples."""
 _CLOCK_TICK_S = 0.02
+_DEAD_KEPT = 0.7
+"""From one interval to the next: the last with counts may be partly silent already."""
 # The distance from a limit at which a value counts as fully inside, as a share of the limit.
 _RATE_BAND, _DEAD_BAND = 0.125, 0.25
 
@@ -35,6 +40,8 @@ class Silence:
     elapsed_s: float = 0.0
     recent_counts: float = 0.0
     recent_s: float = 0.0
+    recent_dead: Annotated[float, Field(exclude=True)] = 0.0
+    """The dead time's highest share of late, from 0 to 1. It is not saved."""
 
     @property
     def suspected(self) -> bool:
@@ -60,9 +67,10 @@ class Silence:
         if self.evidence >= _SILENCE_LOG_ODDS:
             self.silent, self.evidence = not self.silent, 0.0
             if not self.silent:
-                self.recent_counts = self.recent_s = 0.0
+                self.recent_counts = self.recent_s = self.recent_dead = 0.0
                 self.elapsed_s = real_s
         if counts and not self.suspected:
+            self.recent_dead = max(dead_share(live_s, real_s), _DEAD_KEPT * self.recent_dead)
             kept = min(_REMEMBERED_COUNTS / max(self.recent_counts, 1.0), 1.0)
             self.recent_counts = kept * self.recent_counts + counts
             self.recent_s = kept * self.recent_s + self.elapsed_s * live_s / real_s
@@ -83,7 +91,8 @@ class Rates:
             above_noise, new, time, _SHIELDED_CPS if config.changing_samples else math.inf
         )
 
-        dead = dead_share(live_s, real_s)
+        # An analyzer that is flooded into silence is dead throughout, whatever its clocks say.
+        dead = 1.0 if self.is_overloaded(limits) else dead_share(live_s, real_s)
         self.dead_percent = 100 * dead
         if self.dead_percent > limits.dead_warn_percent or not self.dead.quiet:
             variance = dead * (1 - dead) / max(new.total, 1.0) + _CLOCK_TICK_S**2 / real_s
@@ -110,14 +119,22 @@ class Rates:
             value = 1 + sign * (self.rate_cps - cps) / band
             test.add(value, math.sqrt(cps / live_s) / band, time, 0, math.inf)
 
+    def is_overloaded(self, limits: AlarmsConfig) -> bool:
+        return self.silence.silent and 100 * self.silence.recent_dead >= limits.dead_warn_percent
+
     def silence_severity(self, limits: AlarmsConfig) -> int:
         return outage(self.silence.elapsed_s, limits) if self.silence.silent else CLEAR
 
-    def silence_message(self) -> str:
+    def silence_message(self, limits: AlarmsConfig) -> str:
         silence = self.silence
         if not silence.silent:
             return f"counting again, at {self.rate_cps:.4g} counts/s"
         before = f", after {silence.usual_cps:.4g} counts/s" if silence.usual_cps else ""
+        if self.is_overloaded(limits):
+            return (
+                f"overload: no counts since {moment(silence.since)}{before} and a high dead time; "
+                "move the source away, and if it stays silent, check the high voltage and the cable"
+            )
         return (
             f"no counts above the noise since {moment(silence.since)}{before}, though the "
             "analyzer's clock runs; check the high voltage and the signal cable"

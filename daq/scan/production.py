@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import logging
+import math
 import time
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
@@ -95,6 +96,11 @@ class Production:
             raise InputError(
                 f"speed is {self._config.speed:g} {self._config.unit}/s, but the stage "
                 f"goes no faster than {self._info.top_speed:g}"
+            )
+        if (self._config.speed or math.inf) < self._info.slowest_speed:
+            raise InputError(
+                f"speed is {self._config.speed:g} {self._config.unit}/s, but the stage goes no "
+                f'slower than {self._info.slowest_speed:.3g}; raise it, or use mode = "step"'
             )
 
     async def _halt(self, cause: BaseException) -> None:
@@ -191,6 +197,7 @@ class Production:
             config=config,
             stage=self._stage,
             top_speed=self._info.top_speed,
+            slowest_speed=self._info.slowest_speed,
             feed=site.feed,
             poll_s=site.detector.period_s,
         )

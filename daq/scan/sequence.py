@@ -1,6 +1,7 @@
 """The order of one sample's visits, and making them."""
 
 import asyncio
+import logging
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -14,6 +15,9 @@ from daq.scan.visit import Visit
 from daq.spectrum import Slice
 
 _LEAST_POLLS_A_POINT = 6
+log = logging.getLogger(__name__)
+
+_TOO_FAST = 1.2
 _TRACKING_S = 0.2, 1.0  # the least and the most time between asking for the position
 
 Step = tuple[int, ...]
@@ -27,6 +31,7 @@ class Rig:
     config: ScanConfig
     stage: Stage[Any]
     top_speed: float
+    slowest_speed: float = 0.0
     feed: Feed
     poll_s: float
 
@@ -78,8 +83,12 @@ class Measurement:
                 await self._stay(None, self._config.reference)
             elif self._config.mode == "step":
                 await self._stay(step[0], self._config.positions[step[0]])
+            elif (speed := self._config.speed or self._speed()) < self._rig.slowest_speed:
+                log.warning("the stage cannot move as slowly as the counts need, so it steps")
+                for point in step:
+                    await self._stay(point, self._config.positions[point])
             else:
-                await self._sweep(step)
+                await self._sweep(step, speed)
 
     async def _go(self, coordinate: float) -> None:
         await self._rig.stage.move(self._config.stage.origin + coordinate)
@@ -94,12 +103,12 @@ class Measurement:
         await self._rig.stage.check()
         await self._keep(point, coordinate, time_s, total, reading)
 
-    async def _sweep(self, points: Step) -> None:
+    async def _sweep(self, points: Step, speed: float) -> None:
         config, stage, loop = self._config, self._rig.stage, asyncio.get_running_loop()
         edges = config.edges[points[0] : points[-1] + 2]
-        speed = config.speed or self._speed()
         await self._go(edges[0])
-        sweep = Sweep(loop.time(), edges)
+        began_s = loop.time()
+        sweep = Sweep(began_s, edges)
 
         async def track() -> None:
             while True:
@@ -118,6 +127,12 @@ class Measurement:
                     follower.cancel()
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
+        # A stage that is too slow only costs time, since its positions are tracked.
+        if (measured := abs(edges[-1] - edges[0]) / (loop.time() - began_s)) > _TOO_FAST * speed:
+            raise DeviceError(
+                f"the stage was asked for {speed:.3g} {config.unit}/s and moved at {measured:.3g}, "
+                'which leaves too few counts; use mode = "step"'
+            )
         for point, cell, coordinate in zip(
             points, sweep.cells, sweep.mean_coordinates, strict=True
         ):

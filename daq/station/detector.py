@@ -54,6 +54,7 @@ class Detector:
         self._info: DeviceInfo | None = None
         self._problem: str | None = CONNECTING
         self._preparing = False
+        self._prepared = asyncio.Event()
         self._condition: Condition = "learning"
         self._shown: tuple[messages.DetectorState, Condition, str | None, DeviceInfo | None] = (
             "offline",
@@ -71,6 +72,8 @@ class Detector:
         """Detectors are read in groups, spread over the period, and analysed in the same groups."""
         group, groups = index // _GROUP, (total - 1) // _GROUP + 1
         self.accumulator.head_start, self._preparing = group, preparing
+        if not preparing:
+            self._prepared.set()
         poller = Poller(
             self.driver,
             self,
@@ -101,6 +104,7 @@ class Detector:
     def prepared(self) -> None:
         """The kernels are ready: have the counts so far analysed."""
         self._preparing = False
+        self._prepared.set()
         self._update_state()
         self.save_soon()
 
@@ -187,6 +191,10 @@ class Detector:
         if problem := await self.tell():
             raise OperationError(problem)
 
+    async def analysed(self) -> None:
+        await self._prepared.wait()
+        await self.tell()
+
     # What the worker calls
 
     def collect(self) -> Interval:
@@ -196,14 +204,16 @@ class Detector:
     def finish(self, result: Result, problem: str | None) -> None:
         """`problem` says why the result is not stored."""
         # After a break, only new counts can show that all is well.
-        fresh = result.window is not None or self._condition == "watching"
+        newest = result.window is not None and not result.interval.late
+        fresh = newest or self._condition == "watching"
         readings = {**self.snapshot.readings, **{each.name: each for each in result.readings}}
         self.snapshot = replace(
             self.snapshot,
             alarms=result.raised,
             lines=result.lines,
             held=result.held,
-            result=result if result.window else self.snapshot.result,
+            result=result if newest else self.snapshot.result,
+            pace_s=self._pace_s(result) if newest else self.snapshot.pace_s,
             readings={name: readings[name] for name in result.lines if name in readings},
             current=[name for name in result.current if name in readings and fresh],
         )
@@ -213,6 +223,12 @@ class Detector:
         for done in self._answering:
             if not done.done():
                 done.set_result((result, problem))
+
+    def _pace_s(self, result: Result) -> float:
+        now, before = result.window, self.snapshot.window
+        if not (now and self._info and self._info.recorded):
+            return 0.0
+        return max(now.real_s, now.end - before.end if before else 0.0)
 
     def _set_problem(self, problem: str | None) -> None:
         self._problem = problem

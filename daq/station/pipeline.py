@@ -41,6 +41,9 @@ class Pipeline:
     def analyse(self, interval: Interval, new: Slice, window: Slice) -> Result:
         """It reads no clock, so saved or simulated data runs through the code that runs live."""
         peaks = find_peaks(window.counts)
+        if interval.late:  # it tells nothing of the gain as it is now
+            self.seq += 1
+            return Result(interval, self.seq, window, peaks)
         seen = self.monitor.update(new, window, peaks, self._device)
         self.seq += 1
         stabilized = seen.stabilized if new is interval.new else None

@@ -40,6 +40,12 @@ class DetectorSnapshot:
     count: Mapping[str, Any] | None = None
     """The progress of a count to a preset."""
     reconnections: int = 0
+    pace_s: float = 0.0
+    """The time between recorded counts, which no configuration sets."""
+
+    @property
+    def interval_s(self) -> float:
+        return max(self.config.interval_s, self.pace_s)
 
     @property
     def state(self) -> messages.DetectorState:

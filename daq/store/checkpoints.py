@@ -6,6 +6,7 @@ import operator
 import sqlite3
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,15 @@ def save(db: sqlite3.Connection, results: Sequence[Result], ids: SeriesIds) -> N
         "INSERT INTO monitors VALUES {} ON CONFLICT (series) DO UPDATE SET state = excluded.state",
         [(series, result.monitor) for series, _, result in own if result.monitor],
     )
+    changes = [(series, *item) for series, each, _ in own for item in each.remember.items()]
+    if changes:
+        db.executemany(
+            "DELETE FROM memories WHERE series = ? AND key = ?", [row[:2] for row in changes]
+        )
+        # Results that waited for the disk may change one key several times.
+        latest = {(series, key): value for series, key, value in changes}
+        rows = [(*key, value) for key, value in latest.items() if value is not None]
+        insert(db, "INSERT INTO memories VALUES {}", rows)
 
 
 def detectors(db: sqlite3.Connection) -> list[str]:
@@ -101,9 +111,20 @@ def load(db: sqlite3.Connection, detector: str) -> tuple[Checkpoint, bool]:
     if fields is not None:
         # With no cursor at all, the totals in the device would be summed a second time.
         cursor = decoded(_cursor, fields, counts) or Cursor(_end(db, series), np.zeros(0, np.int64))
+        cursor = replace(cursor, memory=_memory(db, series))
     pause = Pause(paused) if paused in tuple(Pause) else Pause(bool(paused))
     sound = seq is None or isinstance(seq, int)
     return Checkpoint(seq if seq and sound else 0, cursor, pause, monitor), sound
+
+
+def _memory(db: sqlite3.Connection, series: int) -> dict[str, str] | None:
+    # A store of an earlier format is read before it can be migrated.
+    if not db.execute("SELECT 1 FROM sqlite_master WHERE name = 'memories'").fetchall():
+        return None
+    rows = db.execute(
+        "SELECT CAST(key AS BLOB), CAST(value AS BLOB) FROM memories WHERE series = ?", (series,)
+    )
+    return {key.decode(errors="replace"): value.decode(errors="replace") for key, value in rows}
 
 
 def _cursor_row(cursor: Cursor) -> tuple[bytes, bytes | None]:

@@ -89,6 +89,12 @@ MIGRATIONS = [
         PRIMARY KEY (series, start)
     ) WITHOUT ROWID
     """,
+    # What a driver of recorded counts knows of those that it has handed over.
+    """
+    CREATE TABLE memories (
+        series INTEGER NOT NULL, key TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (series, key)
+    ) WITHOUT ROWID
+    """,
 ]
 
 LATEST_S = 1e11

@@ -17,6 +17,7 @@ from pathlib import Path
 
 from daq import messages
 from daq.acquisition.accumulator import Interval
+from daq.acquisition.increments import BETWEEN_COUNTS, clock_slack_s
 from daq.config.store import StoreConfig
 from daq.errors import OperationError
 from daq.messages import Message, encodable
@@ -200,6 +201,9 @@ class StoreWriter:
             journal.append(db, results, self._series.ids)
             insert(db, "INSERT INTO alarms VALUES {}", alarms)
             insert(db, "INSERT INTO gaps VALUES {}", gaps)
+            for each in (result.interval for result in results):
+                if each.late and each.new:
+                    _fill_gap(db, each.detector, each.new.end - each.new.real_s, each.new.end)
             outbox.append(db, entries, self._running_s, self._topics)
             db.execute(
                 "REPLACE INTO station (rowid, stream, boot_id, running_s, last_alarm, last_result,"
@@ -284,11 +288,23 @@ class StoreWriter:
             self._lock = None
 
 
+def _fill_gap(db: sqlite3.Connection, detector: str, start: float, end: float) -> None:
+    """A count that arrives late was taken in what passed for a pause."""
+    where = "FROM gaps WHERE detector = ? AND reason = ? AND start < ? AND end > ?"
+    keys = detector, BETWEEN_COUNTS, end, start
+    spans = db.execute(f"SELECT start, end {where}", keys).fetchall()
+    db.execute(f"DELETE {where}", keys)
+    left = [span for first, last in spans for span in ((first, start), (end, last))]
+    rows = [(detector, a, b, BETWEEN_COUNTS) for a, b in left if b - a > clock_slack_s(0)]
+    insert(db, "INSERT INTO gaps VALUES {}", rows)
+
+
 def _has_news(result: Result) -> bool:
     """An offline device that stays offline must not wear the disk."""
     each = result.interval
     counted = each.new or each.backlog or each.cursor or each.gaps or each.pause is not None
-    return bool(counted or result.seq or result.alarms or result.monitor or result.renamed)
+    noted = result.alarms or result.monitor or result.renamed or each.remember
+    return bool(counted or result.seq or noted)
 
 
 def _merge_into(waiting: list[Result], result: Result) -> None:
@@ -330,6 +346,7 @@ def _merged(earlier: Result, later: Result) -> Result:
         cursor=after.cursor or before.cursor,
         pause=before.pause if after.pause is None else after.pause,
         gaps=[*before.gaps, *after.gaps][-_MOST_EVENTS:],
+        remember={**before.remember, **after.remember},
     )
     return Result(
         interval,

@@ -125,7 +125,7 @@ def _summary(detector: DetectorSnapshot) -> dict[str, Any]:
         "reason": detector.status["reason"],
         "held": detector.held,
         "count": detector.count,
-        "interval_s": detector.config.interval_s,
+        "interval_s": detector.interval_s,
         "alarms": [alarm_change(alarm) for alarm in detector.alarms],
     }
     if window := detector.window:

@@ -55,7 +55,7 @@ _OF_DETECTOR: dict[str, tuple[str, Callable[[DetectorSnapshot], float | None]]] 
         lambda d: max([alarm.severity for alarm in d.alarms], default=0),
     ),
     "detector_reconnections_total": ("Reconnections to the device.", lambda d: d.reconnections),
-    "detector_interval_seconds": ("The time between results.", lambda d: d.config.interval_s),
+    "detector_interval_seconds": ("The time between results.", lambda d: d.interval_s),
     "detector_last_result_timestamp_seconds": (
         "The end of the data in its latest result.",
         lambda d: d.window.end if d.window else None,

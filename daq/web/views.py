@@ -23,7 +23,7 @@ def latest(detector: DetectorSnapshot, stream: str) -> dict[str, Any]:
     result = detector.result
     return {
         "driver": detector.config.driver,
-        "interval_s": detector.config.interval_s,
+        "interval_s": detector.interval_s,
         "zero_channel": detector.config.zero_channel,
         "result": messages.peaks(result, stream) if result else None,
         "followed": detector.lines,

@@ -53,6 +53,9 @@ class Dp5Driver(ThreadedDriver[Dp5Options]):
             first, (counts, status) = counts, self._snapshot()
             if (counts < first).any() and counts.sum() > status.slow_count:
                 raise DeviceError(f"datagrams from {self.address} arrived out of order")
+        if not status.configured:
+            self._settings_in_doubt = True
+            raise DeviceError(_not_configured(status))
         previous, self._previous = self._previous, status
         restarted, self._rebooted = self._rebooted, False
         if previous is not None and (restarted or status.real_s < previous.real_s):
@@ -131,8 +134,11 @@ class Dp5Driver(ThreadedDriver[Dp5Options]):
             raise DeviceError(self._refusal)
         wanted = self.options.wanted()
         found = self._ask_settings(wanted)
-        if found != self._read_back and not all(
-            settings.same(value, found.get(name, "")) for name, value in wanted.items()
+        self._check_the_bias(status, found)
+        # An unconfigured unit reports the settings in its flash, which are not in force.
+        if not status.configured or not (
+            found == self._read_back
+            or all(settings.same(value, found.get(name, "")) for name, value in wanted.items())
         ):
             try:
                 self._read_back = self._apply(wanted, found, status)
@@ -140,6 +146,14 @@ class Dp5Driver(ThreadedDriver[Dp5Options]):
                 self._refusal = f"{error}; correct the detector's `device` table"
                 raise DeviceError(self._refusal) from error
         self._settings_in_doubt = False
+
+    def _check_the_bias(self, status: Status, found: dict[str, str]) -> None:
+        """We cannot tell a first start from one after a power cut, so both need leave."""
+        wanted_v = self.options.high_voltage_v
+        is_off = not status.configured or not settings.number(found.get("HVSE", "1"))
+        forbidden = status.is_hpge and wanted_v and is_off and not self.options.restore_high_voltage
+        if forbidden or (wanted_v is None and not status.configured):
+            raise DeviceError(_not_configured(status))
 
     def _apply(
         self, wanted: dict[str, str], found: dict[str, str], status: Status
@@ -178,6 +192,20 @@ class Dp5Driver(ThreadedDriver[Dp5Options]):
 
 def _info(status: Status) -> DeviceInfo:
     return DeviceInfo(model=f"Amptek {status.model}", serial_number=status.serial_number)
+
+
+def _not_configured(status: Status) -> str:
+    if status.is_hpge:
+        return (
+            "the PX5-HPGe is not configured, and its bias is off, as after a power cut. Make sure "
+            "that the detector is cold; then switch the bias on with Amptek's program, or set "
+            "high_voltage_v and restore_high_voltage = true"
+        )
+    cure = "hold its button for two beeps" if status.model == "PX5" else "store BOOT=ON in it"
+    return (
+        f"the {status.model} is not configured, so its bias and supplies are off; {cure} and "
+        "switch it on again, or set high_voltage_v and its other settings"
+    )
 
 
 def _why_stopped(status: Status) -> str | None:

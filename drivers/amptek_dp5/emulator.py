@@ -23,7 +23,8 @@ _DEFAULTS = settings.unpack(
     b"CLCK=20;TPEA=2.400;TFLA=0.200;TPFA=400;GAIN=3.998;GAIA=3;GAIF=1.0000;MCAE=ON;MCAS=NORM;"
     b"AINP=NEG;THSL=0.500;THFA=5.00;TLLD=OFF;SOFF=OFF;PURE=OFF;SCTC=OFF;PAPZ=OFF;HVSE=800;"
     b"PAPS=ON;TECS=OFF;BOOT=ON;PRET=OFF;PRER=OFF;PREL=OFF;PREC=OFF;PRCL=0;PRCH=8191;INOF=DEF;"
-    b"RESL=OFF;RTDE=OFF;RTDS=0;RTDT=0;BLRM=OFF;BLRD=0;BLRU=0;CUSP=0;PDMD=NORM;GATE=OFF;"
+    b"RESL=OFF;RTDE=OFF;RTDS=0;RTDT=0;"
+    b"RTDD=0;RTDW=0;BLRM=OFF;BLRD=0;BLRU=0;CUSP=0;PDMD=NORM;GATE=OFF;"
     b"MCSL=0;MCSH=8191;MCST=1.00;GPMC=ON;GPED=RI;GPIN=AUX1;GPME=ON;GPGA=ON;AUO1=ICR;AUO2=ICR;"
     b"CON1=DAC;CON2=AUXOUT2;DACO=OFF;DACF=0;SCOE=RI;SCOT=50;SCOG=1;SCAW=100;SCAI=1;VOLU=OFF;"
 )
@@ -44,11 +45,14 @@ _RANGES = {
     "PRCL": (0, 8191),
     "PRCH": (0, 8191),
 }
+_BOARD_WARMER_K = 3
 _PRESET_BITS = {"PRER": 0x80, "PREL": 0x40, "PREC": 0x10}
 
 
 class Dp5EmulatorOptions(SimOptions):
-    model: Literal["DP5", "PX5", "DP5G", "MCA8000D", "TB-5", "DP5-X", "Mini-X2"] = "TB-5"
+    model: Literal["DP5", "PX5", "PX5-HPGe", "DP5G", "MCA8000D", "TB-5", "DP5-X", "Mini-X2"] = (
+        "TB-5"
+    )
     """The Mini-X2 is the X-ray tube controller that shares the analyzers' USB ids."""
     serial_number: int = Field(1234, ge=0, lt=1 << 31)
     """What the unit reports."""
@@ -67,6 +71,7 @@ class Dp5Emulator(EmulatedAnalyzer):
         self.flash = {**_DEFAULTS, "MCAC": str(len(self.histogram))}
         self.settings = dict(self.flash)
         self.firmware = 0x69
+        self.configured = True
         self._rebooted, self._passed_pret = True, False
         self._preset_reached: str | None = None
         self._fast_count = 0.0
@@ -106,6 +111,9 @@ class Dp5Emulator(EmulatedAnalyzer):
         return [reply.encode() for reply in replies]
 
     def count(self, real_s: float) -> None:
+        if not self.configured:
+            self.real_s += real_s
+            return
         live_share = self.live_s / self.real_s if self.real_s else 1.0
         left_s = {"PRET": self._preset("PRET") - self.real_s}
         left_s["PRER"] = self._preset("PRER") - self.real_s
@@ -138,6 +146,11 @@ class Dp5Emulator(EmulatedAnalyzer):
         super().power_cycle()
         self.settings, self._rebooted = dict(self.flash), True
         self.counting = self.settings["MCAE"] == "ON"
+        model = self.options.model
+        boots = model not in ("DP5", "DP5-X") or self.flash["BOOT"] == "ON"
+        self.configured = boots and not model.startswith("PX5")
+        if model == "PX5-HPGe":
+            self.settings["HVSE"] = "OFF"
         self._follow_settings()
 
     def _preset(self, name: str) -> float:
@@ -223,18 +236,20 @@ class Dp5Emulator(EmulatedAnalyzer):
         struct.pack_into("<BBI", block, 24, self.firmware, 0x71, self.options.serial_number)
         celsius = self.simulator.temperature_c
         if model not in ("DP5G", "MCA8000D"):
-            volts = settings.number(self.settings["HVSE"]) or 0.0
+            volts = self.configured * (settings.number(self.settings["HVSE"]) or 0.0)
             struct.pack_into(">hH", block, 30, round(2 * volts), round(10 * (celsius + 273.15)))
-        struct.pack_into("b", block, 34, round(min(max(celsius, -128), 127)))
-        block[35] = 0x0A | 0x20 * self.counting | _PRESET_BITS.get(self._preset_reached or "", 0)
+        struct.pack_into("b", block, 34, round(min(max(celsius + _BOARD_WARMER_K, -128), 127)))
+        block[35] = 0x08 | 0x02 * self.configured | 0x20 * self.counting
+        block[35] |= _PRESET_BITS.get(self._preset_reached or "", 0)
         block[36] = 0x20 * self._rebooted | 0x02 * (self.settings["CLCK"] == "80")
-        block[37:40] = 7, 0xC0, protocol.MODELS.index(model)
+        block[37:40] = 7, 0xC0, protocol.MODELS.index(model.removesuffix("-HPGe"))
+        block[42] = 0x21 * (model == "PX5-HPGe")
         block[48] = 0x7F
         self._rebooted = False
         return bytes(block)
 
     def _configure(self, request: Packet) -> Packet:
-        reply = Packet(Reply.OK)
+        reply, self.configured = Packet(Reply.OK), True
         for item in _items(request.data):
             self.harm.append(item)
             if (refusal := self._set(*item.partition("=")[::2])) is not None:
@@ -261,6 +276,8 @@ class Dp5Emulator(EmulatedAnalyzer):
         in_range = low is None or (number is not None and low <= number <= high)
         if not (in_range and 1 <= len(value) <= 10):
             return Reply.BAD_PARAMETER
+        if name in ("RTDD", "RTDW") and self.settings["RTDE"] == "OFF":
+            return None  # it is taken, and has no effect
         if name == "MCAE":
             self.counting = value == "ON"
         self.settings[name] = f"{number:.3f}" if name in ("GAIN", "TPEA", "TFLA", "THSL") else value

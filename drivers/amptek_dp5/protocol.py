@@ -167,6 +167,9 @@ class Status:
     preset_reached: str | None
     """The setting whose preset has stopped the run."""
     rebooted: bool
+    configured: bool
+    """Until it is, its bias, cooler and preamplifier are off."""
+    is_hpge: bool
 
 
 def decode_status(block: bytes) -> Status:
@@ -178,6 +181,7 @@ def decode_status(block: bytes) -> Status:
     )
     model = MODELS[code] if code < len(MODELS) else f"DP5 family, type {code}"
     has_supplies = model in ("DP5", "PX5", "DP5-X")
+    has_sensor = has_supplies or model == "TB-5"
     detector_k = (tenth_kelvins & 0x0FFF) / 10
     presets = {"PRER": run & 0x80, "PREL": run & 0x40 and model == "MCA8000D", "PREC": run & 0x10}
     return Status(
@@ -192,9 +196,11 @@ def decode_status(block: bytes) -> Status:
         # Whether a TB-5 measures its supply is not documented, so its zero means nothing.
         high_voltage_v=half_volts / 2 if has_supplies or (model == "TB-5" and half_volts) else None,
         temperature_c=(
-            round(detector_k - _ZERO_C_K, 2) if has_supplies and 0 < detector_k < 400 else board_c
+            round(detector_k - _ZERO_C_K, 2) if has_sensor and 0 < detector_k < 400 else board_c
         ),
         enabled=bool(run & 0x20),
         preset_reached=next((name for name, reached in presets.items() if reached), None),
         rebooted=bool(more & 0x20),
+        configured=bool(run & 0x02) or not has_supplies,
+        is_hpge=model == "PX5" and block[42] & 0x0F == 1,
     )

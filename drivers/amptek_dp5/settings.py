@@ -12,7 +12,7 @@ from daq.driver import Options
 from .protocol import CHANNEL_WRAP, OVERHEAD
 
 # A setting of lower rank must reach the unit first.
-_RANKS = {"CLCK": 0, "TPEA": 1, "RTDE": 3, "MCAS": 4, "SOFF": 4, "INOF": 4}
+_RANKS = {"CLCK": 0, "TPEA": 1, "RTDE": 3, "RTDD": 4, "RTDW": 4, "MCAS": 4, "SOFF": 4, "INOF": 4}
 _USUAL_RANK = 2
 _REFUSED = {
     "RESC": "it would switch off bias, cooling and preamplifier power; name each setting instead",
@@ -34,6 +34,9 @@ class Dp5Options(Options):
     """The number of channels to set."""
     high_voltage_v: int | None = Field(None, ge=-5000, le=5000)
     """The bias to set, with its sign; 0 switches it off."""
+    restore_high_voltage: bool = False
+    """Switch an HPGe's bias on when it is off, as after a power cut. That can ruin a detector
+    that has warmed up."""
     settings: dict[str, str] = Field({})
     """Amptek's four-letter settings, such as `{ GAIN = 4.2, PRER = "OFF" }`."""
     write_flash: bool = False

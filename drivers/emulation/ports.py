@@ -4,6 +4,7 @@ import contextlib
 import os
 import select
 import socket
+import struct
 import time
 import tty
 from abc import ABC, abstractmethod
@@ -235,6 +236,108 @@ class Transfers(Port):
 
     def _sockets(self) -> list[socket.socket]:
         return [each for each in (self._host, self._listener, *self._callers) if each is not None]
+
+
+class Stream(Port):
+    """TCP, for one client at a time. Others wait unheard. An empty message drops the client."""
+
+    def __init__(
+        self,
+        on_connect: Callable[[], None],
+        port: int,
+        address: str,
+        on_datagram: Callable[[bytes, int], bytes],
+    ) -> None:
+        """`address` has a place for the host and port. `on_datagram` answers searches."""
+        super().__init__(on_connect)
+        self._port, self._form, self._on_datagram = port, address, on_datagram
+        self._listener: socket.socket | None = None
+        self._client: socket.socket | None = None
+        self._datagrams: socket.socket | None = None
+
+    def plug(self) -> None:
+        self._listener = _listen(socket.SOCK_STREAM, self._port)
+        self._listener.listen()
+        self._port = self._listener.getsockname()[1]
+        self.address = self._form.format(f"{_LOOPBACK}:{self._port}")
+        with contextlib.suppress(OperationError):
+            self._datagrams = _listen(socket.SOCK_DGRAM, self._port)
+
+    def unplug(self) -> None:
+        self._drop(abruptly=True)
+        for each in filter(None, (self._listener, self._datagrams)):
+            each.close()
+        self._listener = self._datagrams = None
+
+    def descriptors(self) -> list[int]:
+        return [each.fileno() for each in (self._client or self._listener, self._datagrams) if each]
+
+    def receive(self) -> list[bytes]:
+        if self._datagrams:
+            with contextlib.suppress(OSError):
+                request, sender = self._datagrams.recvfrom(_CHUNK)
+                if reply := self._on_datagram(request, self._port):
+                    self._datagrams.sendto(reply, sender)
+        if self._client is None and self._listener is not None:
+            with contextlib.suppress(OSError):
+                self._client = self._listener.accept()[0]
+                self._client.setblocking(False)
+                self._client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self._set_connected(True)
+        if self._client is None or self._unsent or (data := _take(self._client, _CHUNK)) is None:
+            return []
+        if not data:
+            self._drop(abruptly=False)
+        return [data] if data else []
+
+    def send(self, message: bytes) -> None:
+        super().send(message)
+        if not message:
+            self.flush()
+            self._drop(abruptly=True)
+
+    def _drop(self, abruptly: bool) -> None:
+        if self._client is not None:
+            if abruptly:
+                self._client.setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+                )
+            self._client.close()
+        self._client = None
+        self._set_connected(False)
+
+
+class Share(Port):
+    """A folder in which each message becomes a file. It fills even while it is not mounted."""
+
+    connected = True
+
+    def __init__(self, on_connect: Callable[[], None], disk: Path, mount: Path) -> None:
+        super().__init__(on_connect)
+        self._disk, self._mount, self._saved = disk, mount, 0
+        self.address = str(mount.absolute() / "run_*.Spe")
+
+    def plug(self) -> None:
+        if self._mount.exists() and not self._mount.is_symlink():
+            raise InputError(f"{self._mount} exists; choose another path for the folder")
+        if not self._mount.parent.is_dir():
+            raise InputError(f"there is no folder {self._mount.parent}")
+        self.unplug()
+        self._mount.symlink_to(self._disk)
+
+    def unplug(self) -> None:
+        if self._mount.is_symlink():
+            self._mount.unlink()
+
+    def descriptors(self) -> list[int]:
+        return []
+
+    def receive(self) -> list[bytes]:
+        return []
+
+    def send(self, message: bytes) -> None:
+        (self._disk / f"run_{self._saved:03}.Spe").write_bytes(message)
+        self._saved += 1
 
 
 def _take(connection: socket.socket, size: int) -> bytes | None:

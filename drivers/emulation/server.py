@@ -14,14 +14,14 @@ from typing import ClassVar, Generic, Self, TypeVar
 from daq.errors import InputError
 
 from ..links.usb_loopback import UsbIdentity
-from .ports import Datagrams, Port, Terminal, Transfers
+from .ports import Datagrams, Port, Share, Stream, Terminal, Transfers
 
 
 class Emulator(ABC):
     """A device's side of its protocol: bytes in, messages out, and no I/O."""
 
     links: ClassVar[tuple[str, ...]] = ("serial",)
-    """Those of `serial`, `udp` and `usb` that the device has. The first is the default."""
+    """Those of `serial`, `udp`, `tcp`, `usb` and `folder` that it has, the default first."""
     link = "serial"
     """The one that it is served on."""
     heard = False
@@ -41,12 +41,22 @@ class Emulator(ABC):
         """A host has opened the port."""
         return []
 
+    def tcp_address(self) -> str:
+        """With a place for the host and port."""
+        return "tcp://{}"
+
+    def searched(self, datagram: bytes, port: int) -> bytes:
+        """The reply, if any, to a datagram that comes to the number of its TCP port."""
+        return b""
+
     def usb_identity(self) -> UsbIdentity:
         raise NotImplementedError
 
     def spoil(self, message: bytes, dice: random.Random) -> list[bytes]:
         """What arrives of a message that is lost, cut short, damaged, or preceded by junk."""
         at = dice.randrange(max(len(message), 1))
+        if self.link == "tcp":  # it damages nothing, but a connection may break at any byte
+            return [message[:at], b""] if at else [b""]
         flipped = bytes(byte ^ 1 << dice.randrange(8) for byte in message[at : at + 1])
         return dice.choice(
             [
@@ -137,6 +147,12 @@ class Server(Generic[EmulatorT]):
             return Datagrams(greet, self._number)
         if self.emulator.link == "usb":
             return Transfers(greet, self._number, self.emulator.usb_identity())
+        if self.emulator.link == "tcp":
+            return Stream(greet, self._number, self.emulator.tcp_address(), self.emulator.searched)
+        if self.emulator.link == "folder":
+            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            (scratch / "disk").mkdir()
+            return Share(greet, scratch / "disk", self._path or scratch / "share")
         if self._path is None and not self._bare:
             return Terminal(greet, Path(stack.enter_context(tempfile.TemporaryDirectory()), "tty"))
         return Terminal(greet, self._path)

@@ -157,7 +157,8 @@ class GrblEmulator(Emulator):
         return "ok"
 
     def _start(self, state: str, target_mm: float, feed_mm_min: float) -> None:
-        self.state, self._target_mm, self._feed = state, target_mm, feed_mm_min / 60
+        slowest = protocol.SLOWEST_STEPS_A_SECOND / self.settings[100]
+        self.state, self._target_mm, self._feed = state, target_mm, max(feed_mm_min / 60, slowest)
         self._braking = False
 
     def _advance(self, elapsed_s: float) -> None:

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 BAUD = 115_200
 AXES = "XYZ"
 STATUS, HOLD, CANCEL_JOG, RESET = b"?", b"!", b"\x85", b"\x18"
+SLOWEST_STEPS_A_SECOND = 16e6 / 65_536 / 8
+"""Where the step timer of its processor runs out."""
 MM_AN_INCH = 25.4
 
 ALARMS = {
@@ -51,6 +53,10 @@ class Axis:
     homes: bool
     home_command: str
     homing_s: float
+
+    @property
+    def slowest_mm_s(self) -> float:
+        return SLOWEST_STEPS_A_SECOND * self.step_mm
 
 
 def parse_report(line: str) -> Report | None:

@@ -81,7 +81,12 @@ class GrblStage(Stage[GrblOptions]):
             raise DeviceError(f"the stage is in the state {state}; {cure}")
         self._top_speed = min(self._top_speed, axis.top_speed_mm_s / self._mm)
         travel = axis.travel_mm[0] / self._mm, axis.travel_mm[1] / self._mm
-        return StageInfo(travel=travel, top_speed=self._top_speed, floating=not axis.homes)
+        return StageInfo(
+            travel=travel,
+            top_speed=self._top_speed,
+            slowest_speed=axis.slowest_mm_s / self._mm,
+            floating=not axis.homes,
+        )
 
     async def move(self, setting: float, speed: float | None = None) -> None:
         self._target_mm, speed_mm_s = setting * self._mm, (speed or self._top_speed) * self._mm

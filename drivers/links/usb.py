@@ -151,6 +151,19 @@ class UsbLink(Link):
         with self._using(self._out) as endpoint:
             endpoint.write(data, _WRITE_TIMEOUT_MS)
 
+    def send(self, endpoint: int, data: bytes) -> None:
+        """For a device with several endpoints. Empty data make a packet of no length."""
+        with self._using(self.device) as device:
+            device.write(endpoint, data, _WRITE_TIMEOUT_MS)
+
+    def receive(self, endpoint: int, size: int, timeout_s: float) -> bytes | None:
+        """One transfer, which may be empty. None if none comes in time."""
+        with self._using(self.device) as device:
+            try:
+                return bytes(device.read(endpoint, size, max(math.ceil(1000 * timeout_s), 1)))
+            except usb.core.USBTimeoutError:
+                return None
+
     def close(self) -> None:
         device, self.device, self._in, self._out = self.device, None, None, None
         if device is not None:

@@ -29,8 +29,8 @@ _NO_LIBRARY = (
 
 
 class RadiaCodeOptions(Options):
-    dead_time_us: float = Field(16.7, ge=0, le=1e4)
-    """For each count, to estimate live time. The default was measured by radiacode-tools."""
+    dead_time_us: float = Field(5.0, ge=0, le=1e4)
+    """For each count, to estimate live time. The default is the maker's figure."""
     reply_timeout_s: float = Field(2.0, ge=0.001, le=60)
     """After this long, a request is sent again."""
 

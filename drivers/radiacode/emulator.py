@@ -16,6 +16,7 @@ _CONFIGURATION, _SERIAL, _RECORDS, _SPECTRUM, _CALIBRATION, _LONG_TERM = 2, 8, 2
 _TIME_REGISTER = 0x504
 _OPENING_TIME = -12_800
 _SUCCESS, _FAILURE = struct.pack("<I", 1), struct.pack("<I", 0)
+_TOP_CPS = 125_000
 _DATE = b"Jan 01 2025 12:00:00"
 
 
@@ -37,6 +38,12 @@ class RadiaCodeEmulator(EmulatedAnalyzer):
         self.calibration = struct.pack("<3f", *(known.coefficients if known else (0, 0)), 0)
         self.has_temperature_register = True
         self._records = 0
+
+    def count(self, real_s: float) -> None:
+        """Beyond its top rate it counts nothing, and its clock runs on."""
+        drawn = self.simulator.acquire(real_s)
+        self.add(drawn.counts * (drawn.counts.sum() <= _TOP_CPS * drawn.real_s + 1000))
+        self.real_s += drawn.real_s
 
     def usb_identity(self) -> UsbIdentity:
         return UsbIdentity(*protocol.USB_ID, self.options.serial_number, [0x81, 0x01])

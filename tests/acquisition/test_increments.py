@@ -72,9 +72,9 @@ def test_totals_that_break_off_are_taken_only_if_new(counts, real_s, device, tak
     assert new.cursor.counts.tolist() == counts
 
 
-def test_estimated_live_time_stays_between_zero_and_real_time():
+def test_estimated_live_time_stays_between_a_hundredth_and_all_of_real_time():
     assert take([20, 20, 30], 101.0, dead_per_count_s=0.01).slice.live_s == pytest.approx(0.9)
-    assert take([20, 20, 30], 101.0, dead_per_count_s=1.0).slice.live_s == 0
+    assert take([20, 20, 30], 101.0, dead_per_count_s=1.0).slice.live_s == 0.01
     assert take([20, 20, 30], 101.0, live_s=101.0, live_share=0.5).slice.live_s == 0.5
     assert take([20, 20, 30], 101.0, live_s=102.0).slice.live_s == 1
 

@@ -21,3 +21,11 @@ def usb_bus(monkeypatch):
             return served
 
         yield plug_in
+
+
+@pytest.fixture
+def firmware(tmp_path):
+    """A folder with files of the names and sizes of ORTEC's."""
+    (tmp_path / "digiBase.rbf").write_bytes(b"\xa5" * 166_965)
+    (tmp_path / "digiBaseRH.rbf").write_bytes(b"\x5a" * 75_463)
+    return tmp_path

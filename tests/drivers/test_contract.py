@@ -2,6 +2,8 @@
 
 from types import MappingProxyType as Table
 
+import pytest
+
 from daq import testing
 
 QUICK = Table({"reply_timeout_s": 0.1})
@@ -46,3 +48,38 @@ class TestOpenGammaPushed(TestOpenGammaAsked):
 class TestRadiaCode(testing.EmulatedDriverContract):
     driver, options = "radiacode", QUICK
     emulator_options = Table({"seed": 6, "speed": 100})
+
+
+class TestFolder(testing.EmulatedDriverContract):
+    driver, options = "folder", Table({"settle_s": 0.01})
+    emulator_options = Table({"seed": 7, "speed": 100})
+
+
+class TestFolderOfRunningTotals(TestFolder):
+    emulator_options = Table({"seed": 8, "speed": 100, "cumulative": True})
+
+
+class TestEpics(testing.EmulatedDriverContract):
+    driver, emulator_options = "epics", Table({"seed": 9})
+
+
+class TestMcpha(testing.EmulatedDriverContract):
+    driver, emulator_options = "redpitaya-mcpha", Table({"seed": 10})
+
+
+class TestMcphaOfGenerationA(TestMcpha):
+    options = Table({"input": 2})
+    emulator_options = Table({"seed": 11, "generation": "A", "input": 2})
+
+
+class TestDigiBaseRh(testing.EmulatedDriverContract):
+    driver, emulator_options = "ortec-digibase", Table({"seed": 12})
+    volts = 800
+
+    @pytest.fixture(autouse=True)
+    def configured(self, firmware):
+        self.options = {**QUICK, "firmware": firmware, "high_voltage_v": self.volts}
+
+
+class TestDigiBase(TestDigiBaseRh):
+    emulator_options, volts = Table({"seed": 13, "model": "digiBASE"}), 750

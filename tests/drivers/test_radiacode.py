@@ -6,7 +6,8 @@ import pytest
 from radiacode import RadiaCode
 
 from bench.fuzz_devices import damage
-from daq.driver import DeviceError
+from daq.acquisition.increments import increment
+from daq.driver import DeviceError, Readout
 from daq_drivers.radiacode import emulator, protocol
 from daq_drivers.radiacode.driver import RadiaCodeDriver, RadiaCodeOptions
 from daq_drivers.radiacode.emulator import RadiaCodeEmulator
@@ -107,3 +108,13 @@ async def test_any_damage_inside_a_spectrum_is_a_device_error_or_1024_counts(usb
             refused += 1
     await driver.close()
     assert 0 < refused < 100
+
+
+@pytest.mark.parametrize(("dead_time_us", "dead_percent"), [(5, 30), (16.7, 99)])
+def test_an_estimated_live_time_has_a_floor(dead_time_us, dead_percent):
+    readout = Readout(
+        counts=np.full(1000, 60), cumulative=False, real_s=1, dead_per_count_s=dead_time_us * 1e-6
+    )
+    part = increment(readout, None, device="", now=0, elapsed_s=1, watched_s=1).slice
+    assert part.dead_percent == pytest.approx(dead_percent)
+    assert 60_000 <= part.rate_cps <= 6e6

@@ -230,3 +230,16 @@ def test_learning_a_skewed_lines_shape_is_no_loss_of_resolution(seed):
     rig.run(30)
     assert rig.readings
     assert not rig.alarms
+
+
+@pytest.mark.parametrize(("live_s", "called"), [(1.9, "overload"), (4.9, "no counts above")])
+def test_silence_after_saturation_is_called_overload(live_s, called):
+    rig = Rig(sources={"Cs-137": 100_000})
+    for _ in range(6):
+        rig.step(replace(rig.acquire(), live_s=live_s))
+    for _ in range(20):
+        part = rig.acquire()
+        rig.step(replace(part, counts=0 * part.counts, live_s=part.real_s))
+    (silence,) = (alarm for alarm in rig.monitor.alarms if alarm.kind == "no-counts")
+    assert called in silence.message
+    assert (("dead-time", None) in rig.active) == (called == "overload")

@@ -47,6 +47,7 @@ class SimulatedBench:
     driver: Driver
     stage: Stage
     feed: Feed
+    slowest_speed: float = 0.0
 
     async def measure(self, after_visit=lambda visits: None):
         """The visits of one scan."""
@@ -60,6 +61,7 @@ class SimulatedBench:
             config=self.config,
             stage=self.stage,
             top_speed=self.config.stage.top_speed,
+            slowest_speed=self.slowest_speed,
             feed=self.feed,
             poll_s=self.detector.period_s,
         )

@@ -169,3 +169,42 @@ async def test_datagrams_out_of_order_make_no_spike(dp5):
     await unit.close()
     assert dp5.spoilt == 1
     assert np.array_equal(readout.counts, dp5.truth())
+
+
+@pytest.mark.parametrize("options", [{}, {"channels": 2048}, {"high_voltage_v": 800}])
+async def test_an_hpge_gets_its_bias_back_only_with_leave(options):
+    with Dp5Emulator.serve("udp", {"model": "PX5-HPGe"}) as px5:
+        async with (tally := Tally()).polling(driver(px5.address, **options)):
+            await tally.until(lambda: tally.slices)
+            sent = px5.harm
+            px5.power_cycle()
+            await tally.until(lambda: len(tally.failures) > 2)
+        assert px5.harm == sent
+        assert all("not configured" in reason and "is cold" in reason for reason in tally.failures)
+        async with tally.polling(
+            driver(px5.address, high_voltage_v=800, restore_high_voltage=True)
+        ):
+            await tally.more()
+        assert px5.harm[len(sent) :] == ["HVSE=800"]
+
+
+@pytest.mark.parametrize(("model", "cure"), [("PX5", "two beeps"), ("DP5", "BOOT=ON")])
+async def test_an_unconfigured_unit_says_so_or_is_given_its_settings(model, cure):
+    with Dp5Emulator.serve("udp", {"model": model}) as unit:
+        unit.emulator.flash["BOOT"] = "OFF"
+        unit.power_cycle()
+        with pytest.raises(DeviceError, match=f"not configured.*{cure}"):
+            await first_readout(driver(unit.address))
+        async with (tally := Tally()).polling(driver(unit.address, high_voltage_v=800)):
+            await tally.more()
+        assert tally.failures == []
+
+
+async def test_a_tb5_gives_its_detectors_temperature_not_its_boards(dp5):
+    readout = await first_readout(driver(dp5.address))
+    assert readout.temperature_c == pytest.approx(dp5.emulator.simulator.temperature_c, abs=0.2)
+
+
+async def test_rise_time_discrimination_is_switched_on_before_it_is_set(dp5):
+    await first_readout(driver(dp5.address, settings={"RTDD": 12, "RTDW": 20, "RTDE": "ON"}))
+    assert dp5.harm == ["RTDE=ON", "RTDD=12", "RTDW=20"]

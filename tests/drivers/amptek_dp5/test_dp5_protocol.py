@@ -90,6 +90,8 @@ def test_status_of_a_running_px5():
         enabled=True,
         preset_reached=None,
         rebooted=False,
+        configured=True,
+        is_hpge=True,
     )
 
 

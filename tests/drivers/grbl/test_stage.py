@@ -140,3 +140,10 @@ def test_a_build_that_zeroes_at_a_low_switch_counts_upward():
     lines = ["[OPT:VZH,15,128]", "$22=1", "$23=2", "$101=80.000", "$111=600.000", "$131=250.000"]
     axis = protocol.parse_axis(lines, "Y")
     assert (axis.travel_mm, axis.home_command, axis.top_speed_mm_s) == ((0, 250), "$HY", 10)
+
+
+async def test_it_knows_the_slowest_speed_which_the_board_does_not_keep_below():
+    async with stage_on(GrblEmulator({**QUICK, 100: 80})) as (stage, _):
+        assert (await stage.open()).slowest_speed == pytest.approx(0.381, abs=1e-3)
+        async with asyncio.timeout(60):
+            await stage.move(0.1, speed=1e-4)

@@ -1,0 +1,1 @@
+"""An EPICS mca record, over Channel Access."""

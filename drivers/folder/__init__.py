@@ -1,0 +1,1 @@
+"""Follows the files that another acquisition program keeps saving."""

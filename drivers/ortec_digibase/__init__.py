@@ -1,0 +1,1 @@
+"""ORTEC digiBASE and digiBASE-RH."""

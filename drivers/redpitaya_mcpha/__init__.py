@@ -1,0 +1,1 @@
+"""The MCPHA application of a Red Pitaya."""
