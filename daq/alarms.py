@@ -18,7 +18,7 @@ DETECTOR_KINDS = (
     "no-counts",
     "offline",
 )
-STATION_KINDS = "disk", "overload", "store-damaged"
+STATION_KINDS = "broker", "disk", "overload", "store-damaged"
 
 
 @dataclass(frozen=True, slots=True)

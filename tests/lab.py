@@ -49,12 +49,18 @@ def listening(port):
 class Mosquitto:
     """Keeps its sessions across a restart, so that a subscriber misses nothing."""
 
+    LISTENER = "# the listener"
+    """Where in the settings it goes, if not first."""
+
     def __init__(self, folder, settings="allow_anonymous true"):
         self.port = free_port()
+        if self.LISTENER not in settings:
+            settings = f"{self.LISTENER}\n{settings}"
+        settings = settings.replace(self.LISTENER, f"listener {self.port} 127.0.0.1")
         self._process = None
         self._config = folder / "mosquitto.conf"
         self._config.write_text(
-            f"listener {self.port} 127.0.0.1\nuser root\nlog_dest none\n"
+            "user root\nlog_dest none\n"
             f"persistence true\npersistence_location {folder}/\nmax_queued_messages 0\n{settings}\n"
         )
 
@@ -64,6 +70,9 @@ class Mosquitto:
         )
         wait_for(lambda: self._process.poll() is not None or listening(self.port))
         assert self._process.poll() is None, "Mosquitto did not start"
+
+    def reload(self):
+        self._process.send_signal(signal.SIGHUP)
 
     def stop(self):
         if self._process is not None:

@@ -1,6 +1,7 @@
 """The `[mqtt]` table."""
 
 import ssl
+from pathlib import Path
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -61,6 +62,20 @@ class MqttConfig(Options):
 
     def password(self) -> str | None:
         return read_secret("mqtt.password", self.password_file, self.password_env)
+
+    def certificates(self) -> list[bytes]:
+        """What the files hold now, so that a reload can tell that one was replaced."""
+        paths = [self.ca_file, self.cert_file, self.key_file]
+        if (
+            self.encrypted
+            and not self.ca_file
+            and (system := ssl.get_default_verify_paths().cafile)
+        ):
+            paths.append(Path(system))
+        try:
+            return [path.read_bytes() for path in paths if path]
+        except OSError as error:
+            raise InputError(f"mqtt: cannot read {error.filename}: {error.strerror}") from None
 
     def tls_context(self) -> ssl.SSLContext | None:
         if not self.encrypted:

@@ -22,8 +22,7 @@ def _embedded_broker(_: Station, config: Config) -> AbstractAsyncContextManager[
 
 @asynccontextmanager
 async def _link(station: Station, config: Config) -> AsyncIterator[None]:
-    wanted = config.home_assistant and config.home_assistant.enabled
-    extensions = [Discovery(station, config).run] if wanted else []
+    extensions = [Discovery(station, config).run]
     async with Link(station, station.outbox, config, extensions) as link:
         await link.first_attempt(_FIRST_CONNECTION_S)
         yield
@@ -51,7 +50,7 @@ def _webhook(station: Station, config: Config) -> AbstractAsyncContextManager[ob
 # In order of starting, each with the settings that it depends on. None: it is off.
 OUTPUTS: dict[Output, Callable[[Config], object]] = {
     _embedded_broker: lambda c: c.mqtt.broker_port if c.mqtt.embedded else None,
-    _link: lambda c: (c.mqtt, c.mqtt.password(), c.home_assistant),
+    _link: lambda c: (c.mqtt, c.mqtt.password(), c.mqtt.certificates(), c.home_assistant),
     _web: lambda c: c.web and (c.web, c.web.token()),
     _webhook: lambda c: c.webhook and (c.webhook, c.webhook.target()),
 }

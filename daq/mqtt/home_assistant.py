@@ -3,17 +3,15 @@
 import asyncio
 import contextlib
 import json
-import math
 import zlib
 from importlib.metadata import version
-from typing import Any, Literal
+from typing import Any, Literal, NotRequired
 
-import aiomqtt
 from typing_extensions import TypedDict
 
 from daq.config import Config
 from daq.config.web import HomeAssistantConfig
-from daq.messages import encode
+from daq.messages import Message, encode
 from daq.mqtt.session import Session
 from daq.station.view import DetectorSnapshot, StationView
 
@@ -43,44 +41,61 @@ class Summary(TypedDict):
     severity: int
     message: str
     lines: list[str]
+    current: NotRequired[list[str]]
+    """The lines whose latest reading still holds."""
+    prefix: NotRequired[str]
+    """Under which the device is announced."""
 
 
 class Discovery:
     def __init__(self, station: StationView, config: Config) -> None:
         self._station, self._commands = station, config.mqtt.commands
         self._name = config.station.name
-        self._prefix = (config.home_assistant or HomeAssistantConfig()).prefix
+        table = config.home_assistant or HomeAssistantConfig(enabled=False)
+        self._prefix, self._enabled = table.prefix, table.enabled
         self._origin = {"name": "mca-daq", "sw_version": version("mca-daq")}
         self._announced: dict[str, object] = {}
         self._summaries: dict[str, Summary] = {}
         self._lines: dict[str, set[str]] = {}
         """What Home Assistant may know of, from an earlier run too."""
+        self._elsewhere: set[tuple[str, str]] = set()
+        """Detectors that an earlier run announced under another prefix, each with that."""
 
     async def run(self, session: Session) -> None:
+        """With discovery off, it only withdraws what was announced before."""
         self._announced, self._summaries = {}, {}
-        await session.subscribe(f"{self._prefix}/status", self._on_status)
+        if self._enabled:
+            await session.subscribe(f"{self._prefix}/status", self._on_status)
         await session.subscribe(f"{session.prefix}{_SUMMARIES}/+", self._on_summary)
         while True:
-            snapshot = self._station.snapshot()
-            for name in self._lines.keys() - snapshot.detectors.keys():
+            detectors = self._station.snapshot().detectors if self._enabled else {}
+            for name, prefix in list(self._elsewhere):
+                await session.retain(self._config_topic(name, prefix), b"")
+                self._elsewhere.remove((name, prefix))
+                self._announced.pop(name, None)
+            for name in self._lines.keys() - detectors.keys():
                 await self._withdraw(session, name)
-            for detector in snapshot.detectors.values():
+            for detector in detectors.values():
                 await self._review(session, detector)
             await asyncio.sleep(_REVIEW_S)
 
-    def _on_status(self, message: aiomqtt.Message) -> None:
+    def _on_status(self, message: Message) -> None:
         if message.payload == b"online" and not message.retain:
             self._announced.clear()
 
-    def _on_summary(self, message: aiomqtt.Message) -> None:
+    def _on_summary(self, message: Message) -> None:
         if message.retain:
             with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
-                lines = {str(line) for line in json.loads(message.payload)["lines"]}
-                self._lines.setdefault(message.topic.value.rpartition("/")[2], set()).update(lines)
+                name, summary = message.topic.rpartition("/")[2], json.loads(message.payload)
+                lines = {str(line) for line in summary["lines"]}
+                self._lines.setdefault(name, set()).update(lines)
+                prefix = HomeAssistantConfig(prefix=summary.get("prefix", self._prefix)).prefix
+                if prefix != self._prefix:
+                    self._elsewhere.add((name, prefix))
 
     async def _withdraw(self, session: Session, name: str) -> None:
-        await _retain(session, self._config_topic(name), b"")
-        await _retain(session, f"{session.prefix}{_SUMMARIES}/{name}", b"")
+        await session.retain(self._config_topic(name), b"")
+        await session.retain(f"{session.prefix}{_SUMMARIES}/{name}", b"")
         for known in (self._lines, self._announced, self._summaries):
             known.pop(name, None)
 
@@ -96,31 +111,37 @@ class Discovery:
                 # An entity is removed by naming its platform alone, once.
                 blanks = {f"{a}_{b}": {"platform": "sensor"} for a in gone for b in _OF_LINE}
                 farewell = device | {"components": blanks | device["components"]}
-                await _retain(session, self._config_topic(name), encode(farewell))
-            await _retain(session, self._config_topic(name), encode(device))
+                await session.retain(self._config_topic(name), encode(farewell))
+            await session.retain(self._config_topic(name), encode(device))
             self._lines[name] = self._lines.get(name, set()) - gone | {*lines}
 
         worst = max(detector.alarms, key=lambda alarm: alarm.severity, default=None)
         severity, message = (worst.severity, worst.message) if worst else (0, "")
-        summary = Summary(schema=1, severity=severity, message=message, lines=list(lines))
+        summary = Summary(
+            schema=1,
+            severity=severity,
+            message=message,
+            lines=list(lines),
+            current=[line for line in lines if line in detector.current],
+            prefix=self._prefix,
+        )
         if summary != self._summaries.get(name):
             self._summaries[name] = summary
-            await _retain(session, f"{session.prefix}{_SUMMARIES}/{name}", encode(summary))
+            await session.retain(f"{session.prefix}{_SUMMARIES}/{name}", encode(summary))
 
     def _id(self, detector: str) -> str:
         """The checksum tells station `a_b`'s detector `c` from station `a`'s `b_c`."""
         station = self._name
         return f"mca_{station}_{detector}_{zlib.crc32(f'{station}/{detector}'.encode()):08x}"
 
-    def _config_topic(self, detector: str) -> str:
-        return f"{self._prefix}/device/{self._id(detector)}/config"
+    def _config_topic(self, detector: str, prefix: str | None = None) -> str:
+        return f"{prefix or self._prefix}/device/{self._id(detector)}/config"
 
     def _device(self, root: str, detector: DetectorSnapshot, fields: list[str]) -> dict[str, Any]:
         name, identifier = detector.name, self._id(detector.name)
         topic, summary = f"{root}detector/{name}", f"{root}{_SUMMARIES}/{name}"
-        online = [{"topic": f"{root}state", "value_template": "{{ value_json.state }}"}]
-        acquiring = "{{ 'online' if value_json.state == 'acquiring' else 'offline' }}"
-        measuring = [*online, {"topic": f"{topic}/state", "value_template": acquiring}]
+        online = [_available(f"{root}state", "value_json.state == 'online'")]
+        measuring = [*online, _available(f"{topic}/state", "value_json.state == 'acquiring'")]
 
         def sensor(
             topic: str, field: str, label: str, unit: str, digits: int, kind: str | None
@@ -129,7 +150,7 @@ class Discovery:
                 "platform": "sensor",
                 "name": label,
                 "state_topic": topic,
-                "value_template": f"{{{{ value_json.{field} | default(none) }}}}",
+                "value_template": _template(f"value_json.{field} | default(none)"),
                 "unit_of_measurement": unit,
                 "suggested_display_precision": digits,
                 "state_class": "measurement",
@@ -144,15 +165,16 @@ class Discovery:
                 "device_class": "enum",
                 "options": ["acquiring", "paused", "offline"],
                 "state_topic": f"{topic}/state",
-                "value_template": "{{ value_json.state }}",
+                "value_template": _template("value_json.state"),
             },
             "problem": {
                 "platform": "binary_sensor",
                 "name": "Alarm",
                 "device_class": "problem",
                 "state_topic": summary,
-                "value_template": "{{ 'ON' if value_json.severity else 'OFF' }}",
+                "value_template": _template("'ON' if value_json.severity else 'OFF'"),
                 "json_attributes_topic": summary,
+                "json_attributes_template": _template("value", "'{}'"),
             },
         }
         if self._commands:
@@ -164,10 +186,11 @@ class Discovery:
             }
         components |= {key: sensor(f"{topic}/peaks", key, *_OF_PEAKS[key]) for key in fields}
         for line in detector.lines:
+            current = _available(summary, f"'{line}' in value_json.current | default([])")
             for key, (label, unit, digits, kind) in _OF_LINE.items():
                 components[f"{line}_{key}"] = sensor(
                     f"{topic}/line/{line}", key, f"{line} {label}", unit, digits, kind
-                )
+                ) | {"availability": [*measuring, current]}
         device = {
             "identifiers": [identifier],
             "name": f"{self._name} {name}",
@@ -184,5 +207,11 @@ class Discovery:
         }
 
 
-async def _retain(session: Session, topic: str, payload: bytes) -> None:
-    await session.client.publish(topic, payload, qos=1, retain=True, timeout=math.inf)
+def _template(expression: str, otherwise: str = "none") -> str:
+    """A topic is cleared with an empty message, which leaves `value_json` undefined."""
+    return f"{{{{ ({expression}) if value_json is defined else {otherwise} }}}}"
+
+
+def _available(topic: str, test: str) -> dict[str, str]:
+    template = _template(f"'online' if {test} else 'offline'", "'offline'")
+    return {"topic": topic, "value_template": template}

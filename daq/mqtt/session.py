@@ -1,53 +1,44 @@
 """One connection to the broker, from its start to its end."""
 
 import asyncio
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import aiomqtt
+from paho.mqtt.client import topic_matches_sub
 
 from daq.errors import OperationError
 from daq.messages import Message
 from daq.mqtt.client import Client
+from daq.mqtt.courier import Courier
 
-Receiver = Callable[[aiomqtt.Message], None]
+Receiver = Callable[[Message], None]
 
 _GONE = "the connection to the broker was lost"
 
 
 class Session:
-    def __init__(self, client: Client, prefix: str) -> None:
-        self.client = client
+    def __init__(self, client: Client, courier: Courier, prefix: str) -> None:
         self.prefix = prefix
         """`mca/<station>/`."""
+        self._client, self._courier = client, courier
         self._receivers: list[tuple[str, Receiver]] = []
         self._awaited: set[asyncio.Future[bytes]] = set()
+        client.receive = self._receive
 
-    async def publish(self, batch: Sequence[Message]) -> None:
-        """Send all at once, and wait until the broker has them. Raises MqttError.
-
-        It has no time-out: a dead connection ends the session, by way of the keep-alive.
-        """
-        *others, last = batch
-        # A broker acknowledges in order (MQTT 3.1.1, 4.6), so only the last needs waiting for.
-        for each in others:
-            self.client.send(self.prefix + each.topic, each.payload, each.retain)
-        topic = self.prefix + last.topic
-        await self.client.publish(topic, last.payload, 1, last.retain, timeout=math.inf)
+    async def retain(self, topic: str, payload: bytes) -> None:
+        """Publish on a whole topic, with no prefix added."""
+        await self._courier.send(self._client, deque([Message(topic, payload)]))
 
     async def subscribe(self, pattern: str, receiver: Receiver) -> None:
-        """For the rest of the session. `pattern` is a whole topic filter, with no prefix added."""
+        """For the rest of the session. `pattern` is a whole topic filter."""
         self._receivers.append((pattern, receiver))
-        await self.client.subscribe(pattern, qos=1)
+        await self._client.subscribe(pattern)
 
-    async def receive(self) -> None:
-        """Hand out what arrives. Raises MqttError when the connection ends."""
+    async def run(self) -> None:
+        """Raises OSError when the connection ends."""
         try:
-            async for message in self.client.messages:
-                for pattern, receiver in tuple(self._receivers):
-                    if message.topic.matches(pattern):
-                        receiver(message)
+            await self._client.keep_alive()
         finally:
             for reply in self._awaited:
                 if not reply.done():
@@ -58,20 +49,33 @@ class Session:
     ) -> bytes:
         try:
             if accept is None:
-                await self.client.publish(self.prefix + topic, payload, qos=1)
+                await self._ask(topic, payload)
                 return b""
             with self._awaiting(self.prefix + reply_topic, accept) as reply:
-                await self.client.subscribe(self.prefix + reply_topic, qos=1)
-                await self.client.publish(self.prefix + topic, payload, qos=1)
+                await self._client.subscribe(self.prefix + reply_topic)
+                await self._ask(topic, payload)
                 return await reply
-        except aiomqtt.MqttError:
+        except OSError:
             raise OperationError(_GONE) from None
+
+    async def _ask(self, topic: str, payload: bytes) -> None:
+        """Not by the courier: a stage must never get a stale order."""
+        question = Message(self.prefix + topic, payload, retain=False)
+        refusals: list[tuple[Message, str]] = []
+        await self._client.publish([question], refusals)
+        for _, why in refusals:
+            raise OperationError(f"the broker refuses {question.topic} ({why.lower()})")
+
+    def _receive(self, message: Message) -> None:
+        for pattern, receiver in tuple(self._receivers):
+            if topic_matches_sub(pattern, message.topic):
+                receiver(message)
 
     @contextmanager
     def _awaiting(
         self, topic: str, accept: Callable[[bytes], bool]
     ) -> Iterator[asyncio.Future[bytes]]:
-        def receiver(message: aiomqtt.Message) -> None:
+        def receiver(message: Message) -> None:
             try:
                 if not message.retain and not reply.done() and accept(message.payload):
                     reply.set_result(message.payload)

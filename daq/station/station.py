@@ -42,7 +42,7 @@ class Station:
         self._look_up(drivers)
         self.detectors = self._build(config, drivers)
         self._supervisor = Supervisor(self._store, self._worker, self.detectors)
-        self.disown = self._supervisor.disown
+        self.disown, self.report_broker = self._supervisor.disown, self._supervisor.report_broker
         self._scans = Scans(config, self.detectors, self._worker, self.exchange)
         verbs = Verbs(self.detectors, self._worker, self._supervisor, self.snapshot)
         self.commands = Commands(verbs.table() | self._scans.table())

@@ -20,6 +20,7 @@ from daq.store.writer import StoreWriter
 log = logging.getLogger(__name__)
 
 _ALL_CLEAR = {
+    "broker": "The broker takes the station's messages.",
     "disk": "The store is being written.",
     "overload": "Every interval gets its result.",
     "store-damaged": "The store is sound.",
@@ -80,6 +81,12 @@ class Supervisor:
             self._set("store-damaged", CLEAR)
         self.alarms.acknowledge(time.time(), kind, None)
         self._publish()
+
+    def report_broker(self, severity: int, text: str) -> None:
+        standing = self.alarms.raised.get(("broker", None))
+        if standing and standing.severity == severity and standing.message != text:
+            self.alarms.restate("broker", None, severity, time.time(), text)
+        self._set("broker", severity, text)
 
     def disown(self, kind: str) -> None:
         """Clear an alarm that an earlier run has left on the broker."""

@@ -155,5 +155,8 @@ class StationView(Protocol):
     def connected(self, exchange: Exchange) -> AbstractContextManager[None]:
         """For the link: it holds while there is a broker."""
 
+    def report_broker(self, severity: int, text: str) -> None:
+        """For the link: set the alarm `broker`."""
+
     def disown(self, kind: str) -> None:
         """For the link: the broker retains this alarm of the station as raised."""

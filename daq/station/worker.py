@@ -65,7 +65,7 @@ class Worker:
             results, entries, problem = await working
 
             # The messages go to the broker, and the results to all who wait or listen.
-            depth = self.outbox.depth
+            unsent = self.outbox.unsent
             self.outbox.add(entries)
             for detector, result in zip(detectors, results, strict=True):
                 detector.finish(result, problem)
@@ -73,7 +73,7 @@ class Worker:
                 if not future.done():
                     future.set_result(None)
             self._heard([*own, *results])
-            await self.outbox.keep_pace(depth)
+            await self.outbox.keep_pace(unsent)
 
     def attend(self, detector: Detector) -> None:
         """Collect its interval as soon as there is time."""

@@ -208,6 +208,13 @@ def version(db: sqlite3.Connection, path: Path) -> int:
     return found if ours else 0
 
 
+def is_backup(path: Path) -> bool:
+    """`VACUUM INTO` marks its copy as having no log. Ask before SQLite holds locks on the file."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return file.read(20)[18:] == b"\1\1"
+    return False
+
+
 def open_to_write(path: Path) -> sqlite3.Connection:
     """Open, create or upgrade the store."""
     db = _connect(path.absolute().as_uri())

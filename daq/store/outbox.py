@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import io
 import logging
+import math
 import sqlite3
 import zlib
 from collections import deque
@@ -60,6 +61,9 @@ class Entry:
 class _Queue:
     def __init__(self, delivered: int, last: int) -> None:
         self.delivered, self.last = delivered, last
+        """`delivered` is how far the broker has answered."""
+        self.kept_after: int | None = None
+        """The last id before the first entry that it did not take."""
         self.only_stored = last
         """Entries up to this id have to be read back."""
         self.read_back: deque[Entry] = deque()
@@ -77,15 +81,26 @@ class _Queue:
         while self._bytes > _MEMORY_BYTES and len(self.recent) > 1:
             self.only_stored = self._pop_recent().id or self.only_stored
 
-    def take(self) -> tuple[list[Message], int]:
+    @property
+    def safe(self) -> int:
+        return self.delivered if self.kept_after is None else self.kept_after
+
+    def take(self, room: float) -> tuple[list[Message], int]:
         """The next messages, and the id that they reach."""
         batch: list[Message] = []
         source, reached = self.read_back if self.behind else self.recent, self.delivered
-        while source and len(batch) < _BATCH:
+        while source and len(batch) < _BATCH and room >= 0:
             entry = source.popleft() if self.behind else self._pop_recent()
+            room -= entry.size
             batch += entry.messages
             reached = entry.id or reached
         return batch, reached
+
+    def rewind(self) -> None:
+        self.delivered, self.kept_after, self.only_stored = self.safe, None, self.last
+        self.read_back.clear()
+        self.recent = deque(entry for entry in self.recent if entry.id is None)
+        self._bytes = sum(entry.size for entry in self.recent)
 
     def _pop_recent(self) -> Entry:
         self._bytes -= self.recent[0].size
@@ -114,12 +129,20 @@ class Outbox:
 
     @property
     def delivered(self) -> dict[Priority, int]:
-        return {priority: queue.delivered for priority, queue in self._queues.items()}
+        return {priority: queue.safe for priority, queue in self._queues.items()}
 
     @property
     def depth(self) -> int:
-        """Stored entries that the broker has yet to acknowledge."""
+        """Stored entries that do not count as delivered."""
+        return sum(queue.last - queue.safe for queue in self._queues.values())
+
+    @property
+    def unsent(self) -> int:
         return sum(queue.last - queue.delivered for queue in self._queues.values())
+
+    @property
+    def keeps(self) -> bool:
+        return any(queue.kept_after is not None for queue in self._queues.values())
 
     def announce(self, message: Message) -> None:
         """Send without storing: a retained state, or a notice that is of use only now."""
@@ -139,31 +162,41 @@ class Outbox:
         waiting = {m.topic for e in self._queues[Priority.URGENT].recent for m in e.messages}
         self.add(Entry(Priority.URGENT, None, [m]) for m in alarms if m.topic not in waiting)
 
-    async def next_batch(self) -> list[Message]:
+    async def next_batch(self, most_bytes: float = math.inf) -> list[Message]:
         """Wait for something to send. The same batch comes again until it is confirmed."""
         while not self._in_flight:
             self._filled.clear()
-            await self._fill()
+            await self._fill(most_bytes)
             if not self._in_flight:
                 self._moved.set()
                 await self._filled.wait()
         return self._in_flight
 
-    def confirm(self) -> None:
+    def confirm(self, delivered: bool = True) -> None:
+        """After a batch that was not delivered, all is kept until `rewind` has it sent again."""
         if self._reaching is not None:
             queue, reached = self._reaching
+            if not delivered:
+                queue.kept_after = queue.safe
             queue.delivered = reached
         self._in_flight, self._reaching = [], None
         self._moved.set()
 
-    async def keep_pace(self, depth: int) -> None:
-        """Wait until the depth is back at `depth`, for as long as the broker is taking messages."""
-        await self._while_moving(lambda: self.draining and self.depth > max(depth, _SLACK))
+    def rewind(self) -> None:
+        for queue in self._queues.values():
+            if queue.kept_after is not None:
+                queue.rewind()
+                if self._reaching and self._reaching[0] is queue:
+                    self._in_flight, self._reaching = [], None
+
+    async def keep_pace(self, unsent: int) -> None:
+        """Wait until only so many are unsent, for as long as the broker is taking messages."""
+        await self._while_moving(lambda: self.draining and self.unsent > max(unsent, _SLACK))
 
     async def drain(self) -> None:
         """Wait until all is sent, for as long as the broker is taking messages."""
         await self._while_moving(
-            lambda: bool(self.depth or self._in_flight or self._filled.is_set())
+            lambda: bool(self.unsent or self._in_flight or self._filled.is_set())
         )
 
     async def _while_moving(self, pending: Callable[[], bool]) -> None:
@@ -173,7 +206,7 @@ class Outbox:
                 async with asyncio.timeout(_STALLED_S):
                     await self._moved.wait()
 
-    async def _fill(self) -> None:
+    async def _fill(self, most_bytes: float) -> None:
         self._in_flight = [self._states.pop(topic) for topic in list(self._states)[:_BATCH]]
         for priority, queue in self._queues.items():
             if self._in_flight:
@@ -183,7 +216,7 @@ class Outbox:
                 break
             if queue.behind and not queue.read_back:
                 await self._catch_up(priority, queue)
-            self._in_flight, reached = queue.take()
+            self._in_flight, reached = queue.take(most_bytes)
             self._reaching = (queue, reached) if self._in_flight else None
         if self._in_flight:
             self._filled.set()

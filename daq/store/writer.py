@@ -142,10 +142,11 @@ class StoreWriter:
         """Reading comes first and needs no room, so that detectors carry on with a full disk."""
         with contextlib.suppress(StoreError), diagnosing(self._path):
             self._hold_the_directory()
+        restored = database.is_backup(self._path)
         try:
             with self._connected() as db:
                 database.check(db, self._path)
-                self._read_station(db)
+                self._read_station(db, restored)
         except StoreError:
             if self.set_aside is None:
                 raise
@@ -154,7 +155,7 @@ class StoreWriter:
         except StoreError as error:
             self._fail(error)
 
-    def _read_station(self, db: sqlite3.Connection) -> None:
+    def _read_station(self, db: sqlite3.Connection, restored: bool) -> None:
         for stream, boot_id, running_s, *ids in db.execute("SELECT * FROM station").fetchall():
             self._stored_stream = str(stream)
             if [*map(type, (stream, running_s, *ids))] != [str, float, int, int, int, int]:
@@ -166,8 +167,8 @@ class StoreWriter:
             self._running_s = running_s
             self.last = dict(zip(Priority, ids[:2], strict=True))
             self.delivered = dict(zip(Priority, ids[2:], strict=True))
-            # Else the machine went down under the daemon, perhaps with published results unwritten.
-            if boot_id is None or boot_id == self._boot_id != "":
+            # Else results may have been published that this file lacks, as after a power cut.
+            if not restored and (boot_id is None or boot_id == self._boot_id != ""):
                 self.stream = stream
 
     def _write(

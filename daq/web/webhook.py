@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import AsyncIterator
 from datetime import datetime
 from urllib.parse import urlsplit
+from urllib.request import getproxies, proxy_bypass
 
 import aiohttp
 from pydantic import TypeAdapter
@@ -97,7 +98,9 @@ class Webhook:
         async with aiohttp.ClientSession(
             headers={"Authorization": f"Bearer {self._token}"} if self._token else None,
             timeout=aiohttp.ClientTimeout(total=_ANSWER_S),
-            trust_env=not is_loopback(self._host),
+            # With the environment comes ~/.netrc, whose login would clash with a token.
+            trust_env=not (self._token or is_loopback(self._host)),
+            proxy=self._proxy() if self._token else None,
         ) as client:
             while True:
                 self._filled.clear()
@@ -108,6 +111,11 @@ class Webhook:
                 self._emptied.set()
                 await self._save()
                 await self._filled.wait()
+
+    def _proxy(self) -> str | None:
+        if is_loopback(self._host) or proxy_bypass(self._host):
+            return None
+        return getproxies().get(urlsplit(self._url).scheme)
 
     async def _deliver(self, client: aiohttp.ClientSession, notice: Notice) -> None:
         delay_s, refusals = _FIRST_RETRY_S, 0

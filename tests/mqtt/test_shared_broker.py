@@ -1,35 +1,20 @@
 """The example in config/mosquitto, with the daemon."""
 
 import re
-import subprocess
+import shutil
 
 import pytest
 
 from daq.config import load
 from daq.daemon import running
-from tests.lab import Mosquitto, Running, Subscriber, simulated, until, write_config
-from tests.needs import ROOT, program
-
-EXAMPLE = ROOT / "config" / "mosquitto"
-
-
-def certify(folder, host):
-    program("openssl")
-    (folder / "certs").mkdir(parents=True)
-    subprocess.run([EXAMPLE / "make-certificates.sh", host], cwd=folder / "certs", check=True)
+from daq.daemon.service import Daemon
+from tests.lab import Running, Subscriber, simulated, until, write_config
+from tests.mqtt.parts import LateSubscriber, Relay, certify, example_broker, log_in
 
 
 @pytest.fixture
 def broker(tmp_path):
-    certify(tmp_path, "127.0.0.1")
-    (passwords := tmp_path / "passwords").touch(0o600)
-    for user in ("lab", "cellar", "telegraf", "operator"):
-        subprocess.run(
-            [program("mosquitto_passwd"), "-b", passwords, user, f"{user}-pw"], check=True
-        )
-    example = (EXAMPLE / "mosquitto.conf").read_text().replace("listener 8883\n", "")
-    example = example.replace("/etc/mosquitto/acl", str(EXAMPLE / "acl"))
-    with Mosquitto(tmp_path, example.replace("/etc/mosquitto", str(tmp_path))) as broker:
+    with example_broker(tmp_path, ["lab", "cellar", "telegraf", "operator"]) as broker:
         yield broker
 
 
@@ -43,11 +28,7 @@ def station(folder, broker, name="lab", password=None, authority="../certs/ca.cr
 
 
 def client(folder, broker, user):
-    def log_in(client):
-        client.tls_set(str(folder / "certs/ca.crt"))
-        client.username_pw_set(user, f"{user}-pw")
-
-    return Subscriber(broker.port, "mca/", log_in)
+    return Subscriber(broker.port, "mca/", log_in(folder, user))
 
 
 async def test_two_stations_share_it_and_only_an_operator_commands_them(tmp_path, broker):
@@ -82,3 +63,49 @@ def test_a_mistake_is_named_and_acquisition_goes_on(tmp_path, broker, mistake, w
         daemon.says("nai: acquiring")
         assert daemon.stop() == 0
     assert not re.search("-pw|Traceback|connected to the broker", daemon.output)
+
+
+async def test_a_name_that_differs_from_the_login_is_named_as_the_cause(tmp_path, broker):
+    path = station(tmp_path, broker)
+    path.write_text(path.read_text().replace('\nname = "lab"', '\nname = "Lab2"'))
+    async with running(load(path)) as lab:
+        (alarm,) = await until(lambda: lab.snapshot().own_alarms)
+        await until(lambda: lab.snapshot().outbox_depth > 5)
+    assert (alarm.kind, alarm.severity) == ("broker", 2)
+    assert all(word in alarm.message for word in ("ACL", '"lab"', '"Lab2"'))
+
+
+async def test_a_reload_takes_up_a_replaced_certificate(tmp_path, broker):
+    certify(tmp_path / "other")
+    path = station(tmp_path, broker, authority="../other/certs/ca.crt")
+    async with Daemon(load(path)) as daemon:
+        (alarm,) = await until(lambda: daemon.station.snapshot().own_alarms)
+        assert "not trusted" in alarm.message
+        shutil.copy(tmp_path / "certs/ca.crt", tmp_path / "other/certs")
+        await daemon.reconfigure(load(path))
+        await until(lambda: daemon.station.snapshot().broker_connected)
+        assert not daemon.station.snapshot().own_alarms
+
+
+async def test_a_station_beside_it_needs_no_login_and_reaches_a_reader_that_was_away(
+    tmp_path, broker
+):
+    with (
+        Relay(broker.port) as relay,
+        Subscriber(relay.port, "mca/", log_in(tmp_path, "telegraf")) as reader,
+    ):
+        relay.cut = True
+        broker.stop()
+        broker.start()
+        async with running(load(write_config(tmp_path, broker.local_port, simulated()))) as lab:
+            await until(lambda: lab.snapshot().results > 5)
+        relay.cut = False
+        await until(lambda: reader.on("lab/detector/nai/peaks", seq=5))
+        assert reader.on("lab/detector/nai/peaks", seq=1)
+
+
+async def test_a_reader_that_acknowledges_late_is_not_starved(tmp_path, broker):
+    path = station(tmp_path, broker)
+    with LateSubscriber(broker.port, "mca/", log_in(tmp_path, "telegraf")) as reader:
+        async with running(load(path)):
+            await until(lambda: len(reader.on("lab/detector/nai/peaks")) > 40)

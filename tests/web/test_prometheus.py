@@ -24,6 +24,12 @@ def test_promtool_accepts_the_metrics_the_example_and_its_rules(lab):
     promtool("check", "config", EXAMPLE / "prometheus.yml")
 
 
+def test_every_rule_is_seen_to_fire():
+    promtool("test", "rules", EXAMPLE / "rules.test.yml")
+    tried = re.findall(r"alertname: (\w+)", (EXAMPLE / "rules.test.yml").read_text())
+    assert tried == re.findall(r"alert: (\w+)", (EXAMPLE / "rules.yml").read_text())
+
+
 def test_the_rules_name_only_metrics_that_exist(lab):
     served = set(re.findall(r"^mca_\w+", lab.ask("/metrics").body.decode(), re.MULTILINE))
     named = set(re.findall(r"mca_\w+", (EXAMPLE / "rules.yml").read_text()))

@@ -131,6 +131,24 @@ async def test_text_goes_with_its_token(tmp_path, receiver, monkeypatch):
     assert receiver.headers["Authorization"] == "Bearer s3cret"
 
 
+@pytest.mark.parametrize(
+    ("key", "sent"), [('token_env = "HOOK_TOKEN"', "Bearer s3cret"), ("", "Basic bWU6cHc=")]
+)
+async def test_a_token_goes_before_netrc_and_the_proxy_is_kept(
+    tmp_path, receiver, monkeypatch, key, sent
+):
+    (netrc := tmp_path / "netrc").write_text("machine hooks.invalid login me password pw\n")
+    proxy = f"http://127.0.0.1:{receiver.port}"
+    for name, value in {"NETRC": netrc, "HOOK_TOKEN": "s3cret", "http_proxy": proxy}.items():
+        monkeypatch.setenv(name, str(value))
+    monkeypatch.setenv("no_proxy", "")
+    table = f'[webhook]\nurl = "http://hooks.invalid/"\n{key}\n'
+    async with receiver.listening(), hooked(tmp_path, table) as raise_alarm:
+        raise_alarm()
+        await until(lambda: receiver.taken)
+    assert (receiver.headers["Host"], receiver.headers["Authorization"]) == ("hooks.invalid", sent)
+
+
 async def test_a_silent_receiver_is_tried_again(tmp_path, receiver, monkeypatch, caplog):
     monkeypatch.setattr(webhook, "_ANSWER_S", 0.05)
     writers = []
