@@ -5,6 +5,7 @@ cable is pulled, and after every third time the host starts afresh from its curs
 """
 
 import asyncio
+import logging
 import random
 import sys
 from pkgutil import resolve_name
@@ -84,6 +85,7 @@ async def run(name, link, options, physics, polls=POLLS, seed=1):
 
 
 def main():
+    logging.disable(logging.WARNING)  # drivers tell of each spoilt file
     missed = False
     for title in sys.argv[1:] or CASES:
         row = asyncio.run(run(*CASES[title]))
