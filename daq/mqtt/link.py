@@ -1,4 +1,4 @@
-"""Keeps a station connected: drains its outbox, takes requests, and says when it cannot."""
+"""Keeps a station connected: drains its outbox, and says when it cannot."""
 
 import asyncio
 import contextlib
@@ -14,8 +14,9 @@ from daq.alarms import ALARM, CLEAR, WARNING
 from daq.config import Config
 from daq.messages import Message
 from daq.mqtt import causes
-from daq.mqtt.client import TOO_LARGE, Client, Login, UnwelcomeError, size
+from daq.mqtt.client import TOO_LARGE, Client, Login, UnwelcomeError
 from daq.mqtt.courier import CUTS_OFF, Courier
+from daq.mqtt.requests import Requests
 from daq.mqtt.session import Session
 from daq.station.view import StationView
 from daq.store.outbox import Outbox
@@ -31,7 +32,6 @@ _AWAY_S = 600.0
 _ECHO_S = 5.0
 _ECHO_AGAIN_S = 60.0
 _FAREWELL_S = 2.0
-_MOST_REQUESTS = 256
 _MOST_CUT_SHORT = 4
 _ONLINE, _OFFLINE = messages.station_state("online"), messages.station_state("offline")
 
@@ -71,7 +71,7 @@ class Link:
         self._cut_short = 0
         """Connections in a row that ended before they were of use."""
         self._session: Session | None = None
-        self._requests: set[asyncio.Task[None]] = set()
+        self._requests = Requests(station, outbox, self._prefix, config.mqtt.commands)
         self._problem: str | None = None
         self._away_since_s = 0.0
         self._tried = asyncio.Event()
@@ -90,7 +90,7 @@ class Link:
             with contextlib.suppress(OSError):
                 async with asyncio.timeout(_FAREWELL_S):
                     await session.retain(self._login.will.topic, self._login.will.payload)
-        tasks = [self._task, *self._requests]
+        tasks = [self._task, *self._requests.tasks]
         while pending := [task for task in tasks if task.cancel()]:
             await asyncio.wait(pending, timeout=0.5)
 
@@ -183,7 +183,7 @@ class Link:
             session = Session(client, self._courier, self._prefix)
             group.create_task(session.run())
             await session.subscribe(f"{self._prefix}alarm/+", self._on_own_alarm)
-            await session.subscribe(f"{self._prefix}request/#", self._on_request)
+            await session.subscribe(f"{self._prefix}request/#", self._requests.receive)
             await self._greet(client, session)
             group.create_task(self._try_again(client, session))
             for extension in self._extensions:
@@ -239,7 +239,9 @@ class Link:
 
     def _on_refusal(self, message: Message, why: str) -> bool:
         if message.topic.startswith(f"{self._prefix}response/"):
-            self._apologise(message, why)
+            log.warning("a response is dropped: the broker %s", self._cause(message, why))
+            if why in (TOO_LARGE, CUTS_OFF):
+                self._requests.too_large(message)
             return False
         self._missed |= message.topic.startswith(self._prefix)
         if message.topic not in self._courier.refused:
@@ -266,42 +268,10 @@ class Link:
         text = f"The broker at {self._address} {trouble}. What it has not taken is kept."
         self._station.report_broker(severity, text)
 
-    # Receiving
-
     def _on_own_alarm(self, message: Message) -> None:
         with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
             if json.loads(message.payload)["severity"]:
                 self._station.disown(message.topic.rpartition("/")[2])
-
-    def _on_request(self, message: Message) -> None:
-        verb = message.topic[len(f"{self._prefix}request/") :]
-        if message.retain or not verb or len(verb) > 200:
-            return
-        if len(self._requests) >= _MOST_REQUESTS:
-            log.warning("too many requests at once; some are ignored")
-            return
-        self._requests.add(task := asyncio.create_task(self._answer(verb, message.payload)))
-        task.add_done_callback(self._requests.discard)
-
-    async def _answer(self, verb: str, request: bytes) -> None:
-        refusal = None if self._config.commands else "commands over MQTT are turned off"
-        response = await self._station.commands.respond(verb, request, refusal)
-        self._outbox.announce(messages.response_message(verb, response))
-
-    def _apologise(self, response: Message, why: str) -> None:
-        """A response is of use only now, so the asker gets a short error in its place."""
-        log.warning("a response is dropped: the broker %s", self._cause(response, why))
-        original = json.loads(response.payload)
-        if why in (TOO_LARGE, CUTS_OFF) and original["status"] == "ok":
-            error = (
-                f"the command was carried out, but its response of {size(response):,} bytes is too "
-                "large for the broker; use HTTP or `mca-daq send`"
-            )
-            short = messages.Response(schema=1, status="error", error=error, refused=False)
-            if "transaction" in original:
-                short["transaction"] = original["transaction"]
-            verb = response.topic.removeprefix(f"{self._prefix}response/")
-            self._outbox.announce(messages.response_message(verb, short))
 
 
 async def _happens(event: asyncio.Event, within_s: float) -> bool:

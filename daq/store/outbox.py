@@ -212,7 +212,9 @@ class Outbox:
             if self._in_flight:
                 break
             if priority is Priority.ROUTINE and self._notices:
-                self._in_flight = [self._notices.popleft() for _ in range(len(self._notices))]
+                while self._notices and most_bytes >= 0:
+                    self._in_flight.append(self._notices.popleft())
+                    most_bytes -= len(self._in_flight[-1].payload)
                 break
             if queue.behind and not queue.read_back:
                 await self._catch_up(priority, queue)

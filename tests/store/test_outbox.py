@@ -52,6 +52,16 @@ async def test_states_and_alarms_do_not_wait_behind_results(store):
     assert first == [("state", b"acquiring"), ("alarm", b"2"), ("peaks", b"0")]
 
 
+async def test_an_alarm_does_not_wait_behind_a_heap_of_responses(store):
+    outbox = outbox_on(store)
+    for _ in range(10):
+        outbox.announce(Message("response/spectrum", b"x" * 5000, retain=False))
+    assert len(await outbox.next_batch(4096)) == 1
+    outbox.add(store.commit([], {}, [(Priority.URGENT, [Message("alarm", b"2")])]))
+    outbox.confirm()
+    assert [each.topic for each in await outbox.next_batch(4096)] == ["alarm"]
+
+
 async def test_a_batch_that_was_not_confirmed_comes_again(store):
     outbox = outbox_on(store)
     outbox.add(commit(store, range(3)))
