@@ -87,7 +87,7 @@ async def test_a_reload_takes_up_a_replaced_certificate(tmp_path, broker):
         assert not daemon.station.snapshot().own_alarms
 
 
-async def test_a_station_beside_it_needs_no_login_and_reaches_a_reader_that_was_away(
+async def test_a_station_beside_it_needs_no_tls_and_reaches_a_reader_that_was_away(
     tmp_path, broker
 ):
     with (
@@ -97,7 +97,10 @@ async def test_a_station_beside_it_needs_no_login_and_reaches_a_reader_that_was_
         relay.cut = True
         broker.stop()
         broker.start()
-        async with running(load(write_config(tmp_path, broker.local_port, simulated()))) as lab:
+        (tmp_path / "password").write_text("lab-pw")
+        login = 'username = "lab"\npassword_file = "password"'
+        config = write_config(tmp_path, broker.local_port, simulated(), login)
+        async with running(load(config)) as lab:
             await until(lambda: lab.snapshot().results > 5)
         relay.cut = False
         await until(lambda: reader.on("lab/detector/nai/peaks", seq=5))
