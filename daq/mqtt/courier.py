@@ -45,7 +45,7 @@ class Courier:
                 refusals = [(each, why) for each in batch if (why := self._hopeless(each))]
                 held_back = {each for each, _ in refusals}
                 try:
-                    if offered := [m for m in batch if m not in held_back] if held_back else batch:
+                    if offered := [m for m in batch if m not in held_back]:
                         await self._publish(client, offered, refusals)
                     for _ in batch:
                         messages.popleft()
@@ -93,9 +93,9 @@ class Courier:
         """Holding these back keeps each topic in order for when the broker takes it again."""
         if (known := self.refused.get(message.topic)) and known[1] not in (TOO_LARGE, CUTS_OFF):
             return known[1]
-        if self._strikes >= _STRIKES and message == self._suspect:
-            return CUTS_OFF if len(message.payload) >= self._smallest_fatal else HANGS_UP
-        return CUTS_OFF if len(message.payload) >= self._smallest_fatal else None
+        if len(message.payload) >= self._smallest_fatal:
+            return CUTS_OFF
+        return HANGS_UP if self._strikes >= _STRIKES and message == self._suspect else None
 
     async def _publish(
         self, client: Client, batch: list[Message], refusals: list[tuple[Message, str]]

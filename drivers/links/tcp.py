@@ -4,7 +4,7 @@ import socket
 
 from daq.driver import DeviceError
 
-from .link import Link
+from .sockets import SocketLink
 
 _CHUNK = 1 << 17
 
@@ -13,11 +13,10 @@ class HungUpError(DeviceError):
     """The other end has closed the connection in good order."""
 
 
-class TcpLink(Link):
+class TcpLink(SocketLink):
     def __init__(self, host: str, port: int, timeout_s: float) -> None:
         """`timeout_s` is for connecting and writing."""
         self.address, self._peer, self._timeout_s = f"{host}:{port}", (host, port), timeout_s
-        self._socket: socket.socket | None = None
 
     @property
     def is_open(self) -> bool:
@@ -54,17 +53,3 @@ class TcpLink(Link):
                 connection.shutdown(socket.SHUT_WR)
         except OSError as error:
             raise self._unreachable(error) from error
-
-    def close(self) -> None:
-        connection, self._socket = self._socket, None
-        if connection is not None:
-            connection.close()
-
-    def _opened(self) -> socket.socket:
-        if self._socket is None:
-            raise DeviceError(f"{self.address} is not open")
-        return self._socket
-
-    def _unreachable(self, error: Exception) -> DeviceError:
-        cause = getattr(error, "strerror", None) or error
-        return DeviceError(f"cannot reach {self.address} ({cause}); check the address and cable")

@@ -5,16 +5,15 @@ import select
 import socket
 import zlib
 
-from daq.driver import DeviceError
-
-from .link import Link, host_and_port
+from .link import host_and_port
+from .sockets import SocketLink
 
 _LARGEST_DATAGRAM = 65_535
 _SOURCE_PORTS = range(20_000, 30_000)  # below those that the kernel hands out
 _SOURCE_PORT_TRIES = 8
 
 
-class UdpLink(Link):
+class UdpLink(SocketLink):
     """`udp://HOST:PORT`. Each read returns one datagram.
 
     The source port follows from the address. A device that ties itself to its first client thus
@@ -24,7 +23,6 @@ class UdpLink(Link):
     def __init__(self, address: str, default_port: int | None = None) -> None:
         self.address = address
         self._peer = host_and_port(address, default_port)
-        self._socket: socket.socket | None = None
 
     def open(self) -> None:
         self.close()
@@ -57,17 +55,3 @@ class UdpLink(Link):
             self._opened().send(data)
         except OSError as error:
             raise self._unreachable(error) from error
-
-    def close(self) -> None:
-        connection, self._socket = self._socket, None
-        if connection is not None:
-            connection.close()
-
-    def _opened(self) -> socket.socket:
-        if self._socket is None:
-            raise DeviceError(f"{self.address} is not open")
-        return self._socket
-
-    def _unreachable(self, error: Exception) -> DeviceError:
-        cause = getattr(error, "strerror", None) or error
-        return DeviceError(f"cannot reach {self.address} ({cause}); check the address and cable")
