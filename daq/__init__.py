@@ -4,15 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from daq.analysis import Peak, find_peaks
+    from daq.analysis import Peak, find_peaks, fit_peak
     from daq.files import read_spectra, read_spectrum, write_spectrum
+    from daq.notebook import analyze, open_store
     from daq.spectrum import Calibration, Spectrum
 
 __all__ = [
     "Calibration",
     "Peak",
     "Spectrum",
+    "analyze",
     "find_peaks",
+    "fit_peak",
+    "open_store",
     "read_spectra",
     "read_spectrum",
     "write_spectrum",
@@ -24,10 +28,17 @@ _HOMES = {
     "Spectrum": "spectrum",
     "Peak": "analysis",
     "find_peaks": "analysis",
+    "fit_peak": "analysis",
+    "analyze": "notebook",
+    "open_store": "notebook",
     "read_spectra": "files",
     "read_spectrum": "files",
     "write_spectrum": "files",
 }
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "analysis", "driver"]
 
 
 def __getattr__(name: str) -> Any:

@@ -7,8 +7,15 @@ from daq.acquisition import Cursor
 from daq.acquisition.accumulator import Command, Interval, Pause
 from daq.alarms import Alarm
 from daq.analysis.peak import Origin, Peak
+from daq.config.settings import Setting
 from daq.monitor.values import Condition, EpochRecord, LineReading
 from daq.spectrum import NO_SHIFT, Calibration, Doubles, GainShift, Slice
+
+
+@dataclass(frozen=True, slots=True)
+class Note:
+    time: float
+    text: str
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -43,6 +50,9 @@ class Result:
     errors: Mapping[Command, Exception] = field(default_factory=dict)
     monitor: bytes | None = None
     """The monitor's saved state, when it is time to store that."""
+    settings: tuple[Setting, ...] | None = None
+    """Likewise, all that commands have set."""
+    notes: Sequence[Note] = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -54,3 +64,4 @@ class Checkpoint:
     cursor: Cursor | None = None
     pause: Pause = Pause.OFF
     monitor: bytes | None = None
+    settings: tuple[Setting, ...] = ()

@@ -11,12 +11,25 @@ from daq.acquisition.increments import Cursor, Gap
 from daq.acquisition.poller import Poll
 from daq.acquisition.ring import Ring
 from daq.config import DetectorConfig
+from daq.config.settings import Setting
 from daq.spectrum import Slice
 
 _FIRST_RESULT_S = 1.0
 _ROUNDING = 1e-9
 
-MonitorVerb = Literal["acknowledge", "hold", "release", "rebase", "scan", "scan-end", "device"]
+MonitorVerb = Literal[
+    "acknowledge",
+    "hold",
+    "release",
+    "rebase",
+    "other-source",
+    "calibrate",
+    "configure",
+    "note",
+    "scan",
+    "scan-end",
+    "device",
+]
 
 
 class Pause(IntEnum):
@@ -39,6 +52,10 @@ class Command:
     duration_s: float | None = None
     problem: str | None = None
     """With `device`: why it is offline, or None if it answers."""
+    text: str = ""
+    config: DetectorConfig | None = None
+    settings: tuple[Setting, ...] = ()
+    """With `configure`: the whole of both."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         quick_fit,
         warm_up,
     )
+    from daq.analysis.asked import fit_peak
 
 __all__ = [
     "FitCurve",
@@ -27,6 +28,7 @@ __all__ = [
     "find_peaks",
     "fit_curves",
     "fit_line",
+    "fit_peak",
     "learn_shape",
     "log_invariant",
     "quick_fit",
@@ -37,5 +39,6 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    function = globals()[name] = getattr(import_module("daq.analysis.api"), name)
+    home = "asked" if name == "fit_peak" else "api"
+    function = globals()[name] = getattr(import_module(f"daq.analysis.{home}"), name)
     return function

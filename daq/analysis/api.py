@@ -15,7 +15,7 @@ from daq.analysis.kernels.special import FWHM_PER_SIGMA, NORMAL_PEAK
 from daq.analysis.peak import FitCurve, LineShape, Peak, QuickFit
 from daq.analysis.ripple import without_ripple
 from daq.errors import InputError
-from daq.spectrum import MAX_CHANNELS, Doubles
+from daq.spectrum import MAX_CHANNELS, Doubles, Spectrum
 
 _PLAIN = LineShape()
 _NO_HINT = np.empty(0)
@@ -37,8 +37,8 @@ def _numbers(values: ArrayLike, name: str) -> Doubles:
     raise InputError(f"{name} must be one row of real numbers")
 
 
-def _checked(counts: ArrayLike) -> Doubles:
-    values = _numbers(counts, "counts")
+def checked(counts: ArrayLike | Spectrum) -> Doubles:
+    values = _numbers(counts.counts if isinstance(counts, Spectrum) else counts, "counts")
     if values.ndim != 1:
         raise InputError(f"counts must be one row of numbers, not of shape {values.shape}")
     if len(values) > MAX_CHANNELS:
@@ -74,17 +74,17 @@ def _peak(row: list[float]) -> Peak:
     )
 
 
-def _models(counts: ArrayLike, fwhm: ArrayLike | None) -> Any:
-    values = _checked(counts)
+def _models(counts: ArrayLike | Spectrum, fwhm: ArrayLike | None) -> Any:
+    values = checked(counts)
     hint = _hint(fwhm, len(values))
     models, cumulative, first, uneven = search(values, hint)
-    if uneven and (evened := without_ripple(_checked(counts))) is not None:
+    if uneven and (evened := without_ripple(checked(counts))) is not None:
         models, cumulative, first, _ = search(evened, hint)
     classify(models, cumulative, first)
     return models
 
 
-def find_peaks(counts: ArrayLike, fwhm: ArrayLike | None = None) -> list[Peak]:
+def find_peaks(counts: ArrayLike | Spectrum, fwhm: ArrayLike | None = None) -> list[Peak]:
     """Find and fit the photopeaks of a spectrum, in order of position.
 
     `fwhm` is an optional hint in channels: a number, or one for each channel.
@@ -122,7 +122,7 @@ def fit_line(
     The errors are statistical. With `fixed_width`, the FWHM stays as given and its error is 0.
     """
     _check_line(position, fwhm)
-    values = _checked(counts)
+    values = checked(counts)
     reach = (2 * max(shape.below, shape.above) + 2) * fwhm + 8
     # The outermost channels often hold times, underflows or overflows.
     first, end = int(max(position - reach, 1)), int(min(position + reach, len(values) - 1))
@@ -203,7 +203,7 @@ def _shape_of(model: Any, j: int) -> LineShape:
 
 def log_invariant(counts: ArrayLike, m: int = 3, weights: ArrayLike | None = None) -> Doubles:
     """ln u, the invariant distribution of the paper's eq. 1-4. `weights` are its A_k."""
-    values = _checked(counts)
+    values = checked(counts)
     if not isinstance(m, int | np.integer) or m < 1:
         raise InputError(f"m must be a whole number, 1 or more, not {m!r}")
     if weights is None:
@@ -223,7 +223,7 @@ def quick_fit(counts: ArrayLike, first: int, last: int) -> QuickFit:
 
     Its fields are NaN where the counts do not bend like a Gaussian.
     """
-    values = _checked(counts)
+    values = checked(counts)
     try:
         first, last = operator.index(first), operator.index(last)
     except TypeError:

@@ -20,6 +20,7 @@ _TERM_CHI2 = 9.0
 """What a further term must take off chi-square."""
 _OFFSET_SHARE, _BOW_SHARE = 0.015, 0.04
 """Prior sigmas of what those terms add at the last channel, as a share of its energy."""
+_CURVED_SPAN = 4.0
 _WIDTH_OUTLIER = 3.0
 _MIN_WIDTH_SIGNIFICANCE = 8.0
 
@@ -47,6 +48,31 @@ def calibrate(matches: Iterable[Match], zero_channel: float = 0.0) -> Calibratio
         if chi2 - curved_chi2 > _TERM_CHI2 and min(slopes) > 0:
             return curved
     return Calibration(tuple(terms.tolist()))
+
+
+def through_points(points: Sequence[tuple[float, float]], zero_channel: float) -> Calibration:
+    """The scale of the key `points`, which has no errors to weigh.
+
+    It is a quadratic if three or more span a factor of four, and it rises well beyond them.
+    """
+    exact = [Match(Peak(at, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, True), kev) for at, kev in points]
+    _check_rising(sorted(exact, key=lambda each: each.energy_kev), zero_channel)
+    if len(points) == 1:
+        return calibrate(exact, zero_channel)
+    channels, energies = np.array(points).T
+    straight, curved = (
+        Calibration(tuple(_least_squares(design, energies, np.ones(len(points)))[0].tolist()))
+        for design in (polyvander(channels, order).astype(np.float64) for order in (1, 2))
+    )
+    rises = min(curved.kev_per_channel(at) for at in (0.0, 2 * channels.max())) > 0
+    wide = len(points) > 2 and energies.max() >= _CURVED_SPAN * energies.min()
+    return curved if wide and rises else straight
+
+
+def as_points(scale: Calibration, channels: int) -> tuple[tuple[float, float], ...]:
+    """Points from which `through_points` makes that scale again."""
+    places = [float(round(share * channels)) for share in (0.1, 0.35, 0.6)]
+    return tuple((place, round(scale.energy_kev(place), 4)) for place in places)
 
 
 def adjust(base: Calibration, matches: Sequence[Match], channels: float) -> Calibration:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 
 from daq.errors import InputError
 
@@ -45,6 +46,35 @@ _TABLE = {
     "Zn-65": "510.999 2.8, 1115.539 50.0",
 }
 SOURCES = tuple(_TABLE)
+_YEAR = 365.2422
+HALF_LIFE_DAYS = {
+    "Am-241": 432.6 * _YEAR,
+    "Ba-133": 10.54 * _YEAR,
+    "Bi-207": 32 * _YEAR,
+    "Cd-109": 461.9,
+    "Ce-139": 137.64,
+    "Co-57": 271.8,
+    "Co-60": 5.2711 * _YEAR,
+    "Cr-51": 27.704,
+    "Cs-134": 2.0644 * _YEAR,
+    "Cs-137": 30.05 * _YEAR,
+    "Eu-152": 13.52 * _YEAR,
+    "Eu-154": 8.601 * _YEAR,
+    "Ge-68": 270.95,
+    "I-131": 8.023,
+    "K-40": 1.25e9 * _YEAR,
+    "Lu-176": 3.7e10 * _YEAR,
+    "Mn-54": 312.19,
+    "Na-22": 2.6029 * _YEAR,
+    "Ra-226": 1600 * _YEAR,
+    "Tc-99m": 6.007 / 24,
+    "Th-232": 1.40e10 * _YEAR,
+    "U-235": 7.04e8 * _YEAR,
+    "Y-88": 106.63,
+    "Zn-65": 244.01,
+}
+_MAIN_LINE = 4.0
+"""A main line is so many times as intense as any other gamma line of its nuclide."""
 NATURAL = ("K-40", "Ra-226", "Th-232")
 _ELEMENTS = {
     "americium": "am",
@@ -95,6 +125,14 @@ def lines_of(sources: Iterable[str]) -> list[GammaLine]:
         for kev, intensity in map(str.split, _TABLE[name].split(","))
     ]
     return sorted(lines, key=lambda line: line.energy_kev)
+
+
+@cache
+def main_line_kev(nuclide: str) -> float | None:
+    gammas = [line for line in lines_of([nuclide]) if not line.is_group]
+    main, *others = sorted(gammas, key=lambda line: -line.intensity_percent)
+    alone = all(main.intensity_percent > _MAIN_LINE * each.intensity_percent for each in others)
+    return main.energy_kev if alone else None
 
 
 LIBRARY = lines_of(SOURCES)

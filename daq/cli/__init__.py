@@ -18,6 +18,7 @@ COMMANDS = (
     "analyze",
     "trend",
     "export",
+    "report",
     "scan",
     "status",
     "send",

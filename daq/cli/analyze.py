@@ -43,6 +43,10 @@ def analyze(
             help="Calibrate on the peak near a channel, such as 480=661.657. Repeatable.",
         ),
     ] = None,
+    peak: Annotated[
+        list[float] | None,
+        typer.Option(metavar="CHANNEL", help="Also fit a peak there, found or not. Repeatable."),
+    ] = None,
     fwhm: Annotated[
         float | None,
         typer.Option(metavar="CHANNELS", help="The peaks' width, as a hint. Rarely needed."),
@@ -52,7 +56,7 @@ def analyze(
     from daq.analysis.nuclides import source_name
     from daq.cli.peaks import formats
     from daq.cli.peaks.progress import Progress
-    from daq.cli.peaks.result import Request, analyse_file
+    from daq.report.fitted import Request, analyse_file
 
     if as_json and as_csv:
         raise InputError("choose one of --json and --csv")
@@ -64,10 +68,11 @@ def analyze(
         tuple(source_name(name) for names in source or () for name in names.split(",")),
         tuple(map(_channel_and_energy, energy or ())),
         fwhm,
+        tuple(peak or ()),
     )
     plots = None
     if plot is not None:
-        from daq.cli.peaks.plot import Plots
+        from daq.report.fitted_plot import Plots
 
         plots = Plots(plot)
     render = formats.as_json if as_json else formats.as_csv if as_csv else formats.as_table

@@ -1,10 +1,6 @@
 """`mca-daq export`: what the store holds, as files."""
 
-import math
-import re
 import sys
-import time
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +8,6 @@ import typer
 
 from daq.errors import InputError
 
-_UNITS_S = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 _SPECTRUM, _TABLES = "The summed spectrum", "Instead of the spectrum"
 
 
@@ -75,7 +70,8 @@ def export(
         bool, typer.Option("--rates", help="Count rate and dead time.", rich_help_panel=_TABLES)
     ] = False,
     events: Annotated[
-        bool, typer.Option("--events", help="Alarm changes and gaps.", rich_help_panel=_TABLES)
+        bool,
+        typer.Option("--events", help="Alarm changes, gaps and notes.", rich_help_panel=_TABLES),
     ] = False,
     peaks: Annotated[
         bool,
@@ -90,7 +86,7 @@ def export(
     from daq.config import load
     from daq.disk import save
     from daq.export import spectra, tables
-    from daq.export.selection import Selection
+    from daq.export.selection import Selection, period
     from daq.files import spectrum_bytes
     from daq.store.reader import StoreReader
 
@@ -110,10 +106,7 @@ def export(
     to_stdout, suffixes = str(out) == "-", (".csv",) if wanted else (".spe", ".n42", ".csv")
     if not to_stdout and out.suffix.lower() not in suffixes:
         raise InputError(f"--out {out}: the name must end in {' or '.join(suffixes)}")
-    now = time.time()
-    span = _time("--since", since, now, -math.inf), _time("--until", until, now, math.inf)
-    if span[0] >= span[1]:
-        raise InputError(f"--since {since} is not before --until {until}")
+    span = period(since, until, "--")
 
     loaded = load(config)
     selection = Selection(StoreReader(loaded.station.data_dir), detector, *span)
@@ -121,9 +114,8 @@ def export(
     if wanted:
         data, summary = tables.as_csv(selection, wanted[0], line)
     else:
-        total, summary = spectra.summed(
-            selection, loaded.detectors.get(detector), stabilized, channels, latest_scale
-        )
+        table = selection.in_force(loaded.detectors.get(detector))
+        total, summary = spectra.summed(selection, table, stabilized, channels, latest_scale)
         data = spectrum_bytes(total, out.suffix or ".csv")
     if to_stdout:
         sys.stdout.buffer.write(data)
@@ -131,22 +123,3 @@ def export(
     else:
         save(out, data)
     print(summary if to_stdout else f"{out}: {summary}", file=sys.stderr)
-
-
-def _time(option: str, text: str | None, now: float, default: float) -> float:
-    if text is None:
-        return default
-    word = text.strip().upper()
-    if word == "NOW":
-        return now
-    ago = re.fullmatch(r"-?([0-9]{1,9}(?:\.[0-9]*)?) ?([A-Z]+)(?: AGO)?", word)
-    if ago and ago[2].lower() in _UNITS_S:
-        return now - float(ago[1]) * _UNITS_S[ago[2].lower()]
-    try:
-        moment = datetime.fromisoformat(re.sub(r" ?UTC$", "Z", word))
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except ValueError:
-        raise InputError(
-            f"{option} {text!r} is not a time. Write it as 2026-03-01, 2026-03-01T14:30Z, "
-            "or as how long ago: 30min, 12h, 7d"
-        ) from None

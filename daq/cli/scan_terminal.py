@@ -18,11 +18,11 @@ from typing import Any
 from daq.config import Config
 from daq.disk import save
 from daq.errors import InputError, OperationError
+from daq.report.words import printable, with_error
 from daq.scan import archive
 from daq.scan.batch import Order, Row
 from daq.scan.progress import RUNNING, Progress, Prompt
 from daq.scan.result import figure_of
-from daq.scan.verdict import printable, with_error
 from daq.station import control
 
 Send = Callable[[str, Mapping[str, Any]], Awaitable[Any]]

@@ -1,6 +1,7 @@
 """`mca-daq send`."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,18 +17,29 @@ def send(
         list[str] | None,
         typer.Argument(metavar="[DETECTOR] [KEY=VALUE]...", help="Or one JSON object."),
     ] = None,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print JSON on a terminal too, for `count`.")
+    ] = False,
 ) -> None:
     """Command a running daemon, and print its answer as JSON.
 
-    Verbs: status, spectrum, pause, resume, clear, count, cancel, acknowledge, hold, release,
-    rebase, and those of scans. Example: mca-daq send lab.toml count nai1 live_s=60
+    Verbs: status, spectrum, pause, resume, clear, count, cancel, calibrate, follow, unfollow,
+    limits, note, reload, acknowledge, hold, release, rebase, and those of scans.
+    Example: mca-daq send lab.toml count nai1 live_s=60
     """
     import asyncio
 
+    from daq.cli import count_terminal
     from daq.config.loading import data_dir_of
     from daq.station.control import ask
 
-    print(json.dumps(asyncio.run(ask(data_dir_of(config), verb, _arguments(words or [])))))
+    data_dir, arguments = data_dir_of(config), _arguments(words or [])
+    if verb != "count":
+        return print(json.dumps(asyncio.run(ask(data_dir, verb, arguments))))
+    result = asyncio.run(count_terminal.count(data_dir, arguments))
+    if as_json or not sys.stdout.isatty():
+        return print(json.dumps(result))
+    return count_terminal.show(result)
 
 
 def _arguments(words: list[str]) -> dict[str, Any]:

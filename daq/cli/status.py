@@ -14,6 +14,9 @@ def status(
     config: Annotated[Path, typer.Argument(help="The daemon's configuration file.")],
     detector: Annotated[str | None, typer.Argument(help="Show only this one.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_toml: Annotated[
+        bool, typer.Option("--toml", help="Print what commands have set, as TOML for the file.")
+    ] = False,
 ) -> None:
     """Show the detectors, lines and alarms of a running daemon."""
     import asyncio
@@ -29,6 +32,9 @@ def status(
         raise OperationError("the daemon does not answer; it may still be starting") from None
     if as_json:
         print(json.dumps(answer))
+    elif as_toml:
+        tables = (each["settings_toml"] for each in answer["detectors"].values())
+        print("\n".join(filter(None, tables)) or "# No command has set anything.\n", end="")
     else:
         _show(answer)
 
@@ -74,6 +80,15 @@ def _show(answer: dict[str, Any]) -> None:
             table.add_row(*start)
     console.print("", table, "", sep="\n")
 
+    for name, each in answer["detectors"].items():
+        for key, setting in each.get("settings", {}).items():
+            value, file = (json.dumps(setting[key]) for key in ("value", "in_file"))
+            text = f"{name} {key} = {value}, set by command" + f"; the file has {file}" * (
+                file != "null"
+            )
+            console.print(text, soft_wrap=True)
+        if problem := each.get("temperature_problem"):
+            console.print(f"{name} has no temperature from {problem}", style=_STYLES[1])
     for name, alarm in alarms:
         label = _SEVERITIES[alarm["severity"]] + " (acknowledged)" * alarm["acknowledged"]
         text = f"{label} {name} {alarm['kind']}: {alarm['message'].removeprefix(name + ': ')}"

@@ -53,40 +53,70 @@ def trend(
         Path | None,
         typer.Option(metavar="OUT", help="Draw drift, width and rate into a PNG, SVG or PDF file."),
     ] = None,
+    by_date: Annotated[
+        bool, typer.Option("--by-date", help="Take the spectra in the order of their starts.")
+    ] = False,
+    temperature: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A log of time and temperature, as CSV or text."),
+    ] = None,
+    report: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the quality report: PDF, PNG or JSON."),
+    ] = None,
 ) -> None:
     """Follow the lines through saved spectra, and show the alarms that they would have raised."""
+    from contextlib import nullcontext
+
     from daq.cli.peaks.progress import Progress
-    from daq.cli.series import formats
+    from daq.cli.series import formats, order
+    from daq.cli.series.report import archive
     from daq.cli.series.request import request
     from daq.cli.series.run import Series
+    from daq.disk import save
+    from daq.files.temperature_log import read_temperatures
+    from daq.report.causes.temperature import Log
+    from daq.report.document import format_of, report_bytes
 
     wanted = request(
         config, detector, line or [], warn_percent, alarm_percent, zero_channel, changing_samples
     )
     if plot is not None:
-        from daq.cli.peaks.plot import check_plot_path
+        from daq.report.fitted_plot import check_plot_path
 
         check_plot_path(plot)
-    series = Series(wanted.detector, wanted.config)
-    status = 0
-    with Progress(len(files)) as progress:
-        for path in files:
+    kind = format_of(report, "--report") if report else ""
+    log = Log(*read_temperatures(temperature)) if temperature else None
+    series, refused = Series(wanted.detector, wanted.config, log), []
+
+    def refuse(error: InputError) -> None:
+        if str(error) not in refused:
+            refused.append(str(error))
+            progress.complain(str(error))
+
+    with Progress(len(files)) as progress, archive() if report else nullcontext() as kept:
+        for each in (order.by_date if by_date else order.as_given)(files, refuse, progress.advance):
             try:
-                for result in series.add_file(path):
-                    if as_json:
-                        progress.output(formats.as_json(result, wanted.station))
+                result = series.add(*each)
             except InputError as error:
-                progress.complain(str(error))
-                status = 2
-            progress.advance()
+                refuse(error)
+                continue
+            if kept:
+                kept.add(result)
+            if as_json:
+                progress.output(formats.as_json(result, wanted.station))
         if not series.steps:
-            raise typer.Exit(status)
+            raise typer.Exit(2 if refused else 0)
         if not as_json:
             progress.output(formats.as_table(series))
         for remark in series.remarks():
             progress.complain(remark)
+        if report and kept:
+            if not series.dated:
+                raise InputError("--report needs the date of every spectrum")
+            save(report, report_bytes(kept.report(wanted, log), kind))
     if plot is not None:
         from daq.cli.series.plot import draw
 
         draw(series, plot)
-    raise typer.Exit(status)
+    raise typer.Exit(2 if refused else 0)

@@ -3,8 +3,10 @@
 from itertools import pairwise
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from daq.analysis.calibration import through_points
+from daq.analysis.nuclides import BACKGROUND, main_line_kev, source_name
 from daq.config.names import Name
 from daq.driver import Options
 from daq.spectrum import MAX_CHANNELS
@@ -14,6 +16,12 @@ MAX_LINES = 64
 Channel = Annotated[float, Field(gt=0, lt=MAX_CHANNELS)]
 DriftPercent = Annotated[float, Field(gt=0, le=100)]
 Positive = Annotated[float, Field(gt=0, le=1e9)]
+Sources = Annotated[
+    tuple[str, ...],
+    Field(max_length=MAX_LINES),
+    AfterValidator(lambda names: tuple(map(source_name, names))),
+]
+Points = Annotated[tuple[tuple[Channel, Positive], ...], Field(max_length=MAX_LINES)]
 
 
 def _check_order(table: Options, *keys: str) -> None:
@@ -31,6 +39,8 @@ class LineConfig(Options):
     """Roughly where the line is at the first start."""
     energy_kev: Positive | None = None
     """The line's energy. It calibrates the detector, and can stand in for `channel`."""
+    nuclide: str | None = None
+    """It gives the half-life by which reports correct the rate, and the energy of its main line."""
     reference_channel: Channel | None = None
     """The position from which drift is measured. Default: measured at the first start."""
     reference_fwhm: Channel | None = None
@@ -40,9 +50,23 @@ class LineConfig(Options):
     alarm_percent: DriftPercent | None = None
     """The drift that raises an alarm. Default: the detector's."""
 
+    @field_validator("nuclide")
+    @classmethod
+    def _is_known(cls, nuclide: str | None) -> str | None:
+        if nuclide is not None and (nuclide := source_name(nuclide)) == BACKGROUND:
+            raise ValueError("the background is no nuclide")
+        return nuclide
+
+    @property
+    def kev(self) -> float | None:
+        """The energy, as stated or as the nuclide implies."""
+        return self.energy_kev or (main_line_kev(self.nuclide) if self.nuclide else None)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.channel is None and self.reference_channel is None and self.energy_kev is None:
+        if self.channel is None and self.reference_channel is None and self.kev is None:
+            if self.nuclide:
+                raise ValueError(f"{self.nuclide} has several lines: give energy_kev or channel")
             raise ValueError("a line needs a channel (roughly where it is) or an energy_kev")
         _check_order(self, "warn_percent", "alarm_percent")
         return self
@@ -92,8 +116,10 @@ class AlarmsConfig(Options):
 class MonitorConfig(Options):
     zero_channel: float = Field(default=0.0, gt=-MAX_CHANNELS, lt=MAX_CHANNELS)
     """The channel of zero pulse height, from which relative changes are taken."""
-    sources: tuple[str, ...] = ()
+    sources: Sources = ()
     """Nuclides known to be present, such as "Cs-137". Their lines calibrate the detector."""
+    points: Points = ()
+    """Pairs of a channel and its energy in keV. They take the place of the analyzer's own scale."""
     changing_samples: bool = False
     """Samples come and go, so adopted lines may too, and the gain is carried by what they share."""
     lines: dict[Name, LineConfig] = Field(default={}, max_length=MAX_LINES)
@@ -107,4 +133,6 @@ class MonitorConfig(Options):
             for channel in (line.channel, line.reference_channel):
                 if channel is not None and channel <= self.zero_channel:
                     raise ValueError(f"line {name} must lie above zero_channel")
+        if self.points:
+            through_points(self.points, self.zero_channel)
         return self

@@ -3,19 +3,19 @@
 import os
 import re
 import socket
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from daq.analysis.nuclides import source_name
 from daq.config.monitor import MonitorConfig
 from daq.config.mqtt import MqttConfig
 from daq.config.names import Name
 from daq.config.paths import ConfigPath, beside_config
 from daq.config.scan import ScanConfig
 from daq.config.store import StoreConfig
+from daq.config.temperature import SensorConfig
 from daq.config.web import HomeAssistantConfig, WebConfig, WebhookConfig
 from daq.driver import Driver, Options, plugins
 from daq.driver.options import unknown
@@ -59,17 +59,14 @@ class DetectorConfig(MonitorConfig):
     """Search this much of the latest data. Default: 60 s, or the interval if that is longer."""
     timeout_s: float = Field(10.0, ge=0.01, le=3600)
     """A device that takes longer to open or answer is offline."""
+    temperature: SensorConfig | None = None
+    """A sensor outside the analyzer, whose readings take the place of the analyzer's own."""
 
     @field_validator("driver")
     @classmethod
     def _is_installed(cls, name: str) -> str:
         plugins.load(plugins.DRIVERS, name)
         return name
-
-    @field_validator("sources")
-    @classmethod
-    def _are_known(cls, sources: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(map(source_name, sources))
 
     @field_validator("address")
     @classmethod
@@ -130,6 +127,17 @@ class Config(Options):
                 raise InputError(f"detectors.{name}: {error}") from None
         return drivers
 
+    def with_detectors(self, tables: Mapping[str, DetectorConfig]) -> Self:
+        """Raises InputError if a scan could no longer find its line."""
+        config = self.model_copy(update={"detectors": {**self.detectors, **tables}})
+        config._check_scans()
+        return config
+
+    @property
+    def sensor_topics(self) -> frozenset[str]:
+        sensors = (each.temperature for each in self.detectors.values())
+        return frozenset(each.topic for each in sensors if each and each.topic)
+
     def scan_folder(self, name: str) -> Path:
         """Where a scan's samples and batches are filed. Raises InputError for an unknown one."""
         if not self.scans:
@@ -153,13 +161,16 @@ class Config(Options):
 
     @model_validator(mode="after")
     def _scans_name_what_exists(self) -> Self:
+        self._check_scans()
+        return self
+
+    def _check_scans(self) -> None:
         for name, scan in self.scans.items():
             if (detector := self.detectors.get(scan.detector)) is None:
-                raise ValueError(f"scans.{name}.detector: there is no detector {scan.detector!r}")
+                raise InputError(f"scans.{name}.detector: there is no detector {scan.detector!r}")
             if scan.stage.driver == "sim" != detector.driver:
-                raise ValueError(f'scans.{name}.stage: "sim" needs a detector with driver = "sim"')
+                raise InputError(f'scans.{name}.stage: "sim" needs a detector with driver = "sim"')
             try:
                 scan.measured_line(detector.lines)
             except ValueError as error:
-                raise ValueError(f"scans.{name}.{error}") from None
-        return self
+                raise InputError(f"scans.{name}.{error}") from None

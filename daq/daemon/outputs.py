@@ -50,7 +50,10 @@ def _webhook(station: Station, config: Config) -> AbstractAsyncContextManager[ob
 # In order of starting, each with the settings that it depends on. None: it is off.
 OUTPUTS: dict[Output, Callable[[Config], object]] = {
     _embedded_broker: lambda c: c.mqtt.broker_port if c.mqtt.embedded else None,
-    _link: lambda c: (c.mqtt, c.mqtt.password(), c.mqtt.certificates(), c.home_assistant),
+    _link: lambda c: (
+        *(c.mqtt, c.mqtt.password(), c.mqtt.certificates()),
+        *(c.home_assistant, c.sensor_topics),
+    ),
     _web: lambda c: c.web and (c.web, c.web.token()),
     _webhook: lambda c: c.webhook and (c.webhook, c.webhook.target()),
 }

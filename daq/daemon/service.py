@@ -12,8 +12,10 @@ from typing import Any, Self
 from daq.config import Config
 from daq.daemon.notify import feed_watchdog, notify, notify_reloading
 from daq.daemon.outputs import OUTPUTS, Output, on_free_ports
+from daq.driver import Options
 from daq.errors import InputError, OperationError
 from daq.station import control
+from daq.station.commands import Data, Verb
 from daq.station.station import Station
 
 log = logging.getLogger(__name__)
@@ -22,16 +24,22 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 class Daemon:
-    def __init__(self, config: Config) -> None:
-        self._config = config
+    def __init__(self, config: Config, read_again: Callable[[], Config] | None = None) -> None:
+        self._config, self._read_again = config, read_again
+        self._reloads: set[asyncio.Task[None]] = set()
+        self._one_at_a_time, self._leaving = asyncio.Lock(), False
         self._stack = contextlib.AsyncExitStack()
         self._outputs: dict[Output, tuple[object, contextlib.AsyncExitStack]] = {}
 
     async def __aenter__(self) -> Self:
         config = self._config
         config.secrets()
+        self._broken: asyncio.Future[None] = asyncio.Future()
         async with contextlib.AsyncExitStack() as stack:
             station = self.station = Station(config)
+            station.commands.verbs["reload"] = Verb(
+                Options, self._reload_command, "Read the configuration file again."
+            )
             stack.push_async_callback(station.close)
             stack.push_async_callback(self._switch_outputs, None)
             await self._switch_outputs(config)
@@ -44,7 +52,43 @@ class Daemon:
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        # A stop waits for a reload, so that it finds no detector half replaced.
+        self._leaving = True
+        await asyncio.gather(*self._reloads, return_exceptions=True)
         await self._stack.aclose()
+
+    async def reload(self) -> None:
+        """It goes on to its end, even if it restarts the output through which it was asked for."""
+        self._reloads.add(task := asyncio.create_task(self._reload(), name="reload"))
+        task.add_done_callback(self._reloaded)
+        await asyncio.shield(task)
+
+    async def _reload_command(self, _: Options) -> Data:
+        await self.reload()
+        return {"detectors": list(self.station.detectors)}
+
+    async def _reload(self) -> None:
+        async with self._one_at_a_time:
+            if self._read_again is None or self._leaving:
+                raise OperationError("a demo, a single scan or a stopping daemon cannot reload")
+            notify_reloading()
+            try:
+                await self.reconfigure(await asyncio.to_thread(self._read_again))
+            except (InputError, OperationError) as error:
+                log.error("not reloaded; the old configuration stays in force: %s", error)
+                notify("READY=1", "STATUS=running on the old configuration: the new one is bad")
+                raise
+            _say_ready(self.station, "reloaded")
+
+    def _reloaded(self, task: asyncio.Task[None]) -> None:
+        self._reloads.discard(task)
+        error = None if task.cancelled() else task.exception()
+        if error and not (isinstance(error, InputError | OperationError) or self._broken.done()):
+            self._broken.set_exception(error)
+
+    async def failure(self) -> None:
+        """Raises if a reload has left it without its outputs."""
+        await self._broken
 
     async def reconfigure(self, config: Config) -> None:
         """After an InputError or OperationError, the old configuration is still in force."""
@@ -116,7 +160,7 @@ async def _serve(
     beside: Callable[[Station], Coroutine[Any, Any, None]] | None,
     hung_up: asyncio.Event,
 ) -> None:
-    async with Daemon(config) as daemon, asyncio.TaskGroup() as group:
+    async with Daemon(config, reload) as daemon, asyncio.TaskGroup() as group:
         station = daemon.station
         # What exists by now lasts, and walking it at each full collection would stall the loop.
         gc.freeze()
@@ -124,28 +168,14 @@ async def _serve(
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         group.create_task(feed_watchdog(station.responds))
         group.create_task(station.failure())
+        group.create_task(daemon.failure())
         if beside:
             group.create_task(beside(station))
         _say_ready(station, "running")
-        while await hung_up.wait() and reload:
+        while await hung_up.wait():
             hung_up.clear()
-            notify_reloading()
-            # A stop waits for the reload, so that it finds no detector half replaced.
-            reloading = asyncio.create_task(_reload(daemon, reload))
-            try:
-                await asyncio.shield(reloading)
-            finally:
-                await reloading
-
-
-async def _reload(daemon: Daemon, reload: Callable[[], Config]) -> None:
-    try:
-        await daemon.reconfigure(await asyncio.to_thread(reload))
-    except (InputError, OperationError) as error:
-        log.error("not reloaded; the old configuration stays in force: %s", error)
-        notify("READY=1", "STATUS=running on the old configuration: the new one is bad")
-    else:
-        _say_ready(daemon.station, "reloaded")
+            with contextlib.suppress(InputError, OperationError):
+                await daemon.reload()
 
 
 def _say_ready(station: Station, event: str) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from daq.analysis.calibration import calibrate
 from daq.analysis.peak import Match, Peak
-from daq.config import DetectorConfig
+from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
 from daq.export.selection import Selection
 from daq.spectrum import Calibration, Doubles, Spectrum, iso_time
@@ -20,16 +20,16 @@ _SAME_REFERENCE_FWHM = 0.1
 
 def summed(
     selection: Selection,
-    config: DetectorConfig | None,
+    config: MonitorConfig,
     stabilized: bool,
     channels: int | None,
     latest_scale: bool = False,
 ) -> tuple[Spectrum, str]:
     """The spectrum, and what to tell the user of it."""
     store, name = selection.store, selection.detector
-    zero_channel = config.zero_channel if config else 0.0
+    zero_channel = config.zero_channel
     smeared: list[object] = []
-    trusts_lines = config and (config.sources or any(c.energy_kev for c in config.lines.values()))
+    trusts_lines = config.sources or any(line.kev for line in config.lines.values())
 
     def followed(start: float, end: float) -> list[tuple[StoredLine, Points]]:
         histories = (
@@ -76,14 +76,14 @@ def summed(
     return spectrum, "\n".join([*remarks, *period.remarks])
 
 
-def _references(points: Points, zero_channel: float) -> Doubles:
+def references(points: Points, zero_channel: float) -> Doubles:
     """The position from which each point's drift was measured."""
     gains = 1 + points["drift_percent"].astype(np.float64) / 100
     return np.asarray(zero_channel + (points["position"] - zero_channel) / gains, np.float64)
 
 
 def _was_rebased(line: StoredLine, points: Points, zero_channel: float) -> bool:
-    spread = np.ptp(_references(points, zero_channel))
+    spread = np.ptp(references(points, zero_channel))
     return bool(spread > _SAME_REFERENCE_FWHM * line.reference_fwhm)
 
 
@@ -94,7 +94,7 @@ def _scale(
     matches = []
     for line, points in lines:
         if line.energy_kev:
-            places = _references(points, zero_channel) if stabilized else points["position"]
+            places = references(points, zero_channel) if stabilized else points["position"]
             position = float(np.average(places, weights=points["readings"]))
             peak = Peak(position, 0.0, line.reference_fwhm, 0.0, 0.0, 0.0, 0.0, 1.0, True)
             matches.append(Match(peak, line.energy_kev))

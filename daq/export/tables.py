@@ -61,7 +61,8 @@ def _events(selection: Selection) -> Rows:
         for _, a in store.alarms(*span)
     ]
     gaps = [(g.start, "gap", "", "", "", iso_time(g.end), g.reason) for g in store.gaps(*span)]
-    events: list[tuple[Any, ...]] = [*alarms, *gaps]
+    notes = [(note.time, "note", "", "", "", "", note.text) for note in store.notes(*span)]
+    events: list[tuple[Any, ...]] = [*alarms, *gaps, *notes]
     yield "time", "kind", "line", "severity", "acknowledged", "end", "message"
     for time, *cells in sorted(events, key=lambda event: event[0]):
         yield iso_time(time), *(as_text(str(cell)) for cell in cells)

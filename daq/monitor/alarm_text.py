@@ -14,7 +14,7 @@ def duration(seconds: float) -> str:
 
 
 def _title(line: Line) -> str:
-    energy = line.given.energy_kev
+    energy = line.given.kev
     return f"line {line.name} ({energy:g} keV)" if energy else f"line {line.name}"
 
 
@@ -36,10 +36,9 @@ def drift(line: Line, severity: int, time: float) -> str:
         return text
     change = line.drift_percent - reference.calm_percent
     unit = "min" if elapsed_s < 600 else "h" if elapsed_s < 86400 else "day"
-    return (
-        f"{text}; it moved {change:+.{digits}f} % in {duration(elapsed_s)} "
-        f"({change * _UNITS_S[unit] / elapsed_s:+.3g} %/{unit})"
-    )
+    speed = change * _UNITS_S[unit] / elapsed_s
+    text += f"; it moved {change:+.{digits}f} % in {duration(elapsed_s)}"
+    return text + f" ({speed:+.3g} %/{unit})" * (abs(speed) < 999)
 
 
 def resolution(line: Line, severity: int, limit_percent: float) -> str:
@@ -78,7 +77,8 @@ def not_found(name: str, where: str, strongest: float | None, advice: str) -> st
 def unknown_gain(since: float) -> str:
     return (
         f"the gain is unknown, since the spectrum changed beyond recognition at {moment(since)}; "
-        "readings and energies are withheld. Undo the change, or if it was meant, rebase"
+        "readings and energies are withheld. Undo the change, or if it was meant, say so on the "
+        "dashboard or rebase"
     )
 
 
@@ -87,6 +87,7 @@ STALE_DEVICE = (
     "energies are withheld, since the gain may have changed after the analyzer was calibrated; "
     "calibrate the analyzer anew, or name the sources"
 )
+STALE_POINTS = "energies are withheld, since the gain may have changed; calibrate anew"
 CLEARED = "the gain is known, and nothing speaks against the energy scale"
 
 
@@ -101,7 +102,7 @@ def doubt(reason: str, withheld: bool, overruled: bool) -> str:
     if withheld:
         return (
             f"energies are withheld, since {reason}; correct the lines, the sources or the "
-            "analyzer's calibration, or name more sources"
+            "calibration, or name more sources"
         )
-    advice = "calibrate the analyzer anew, or rebase" if overruled else "correct the line"
+    advice = "calibrate anew, or rebase" if overruled else "correct the line"
     return f"{reason}; energies follow the pattern of the peaks. To end this warning, {advice}"

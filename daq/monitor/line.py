@@ -49,13 +49,7 @@ class Line:
         zero_channel: float,
         reference: LineReference,
     ) -> None:
-        self.name, self.given, self.reference = name, given, reference
-        self._zero, self._alarms = zero_channel, config.alarms
-        self._changing_samples = config.changing_samples
-        self._width_limits = (
-            math.log1p(config.alarms.resolution_warn_percent / 100),
-            math.log1p(config.alarms.resolution_alarm_percent / 100),
-        )
+        self.name, self.reference, self._zero = name, reference, zero_channel
         self.drift_percent = self.drift_percent_err = 0.0
         self.missed = False
         """The last measurement failed to find the line, for good."""
@@ -66,6 +60,15 @@ class Line:
         self._patience = 1.0
         self._for_shape: Sum | None = None
         self.forget_gathered()
+        self.configure(given, config)
+
+    def configure(self, given: LineConfig, config: MonitorConfig) -> None:
+        self.given, self._alarms = given, config.alarms
+        self._changing_samples = config.changing_samples
+        self._width_limits = (
+            math.log1p(config.alarms.resolution_warn_percent / 100),
+            math.log1p(config.alarms.resolution_alarm_percent / 100),
+        )
         self._set_limits()
 
     @classmethod

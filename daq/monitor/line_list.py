@@ -1,6 +1,7 @@
 """The lines of one detector: those that are followed, and those that are still looked for."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from daq.analysis import Peak, fit_line
@@ -95,11 +96,14 @@ class LineList:
         self._young: set[str] = set()
         """Lines whose places rest on the link of the present reference spectrum."""
 
-    def start(self, zero_channel: float) -> None:
+    def start(self, zero_channel: float, running: Mapping[str, Line]) -> None:
         """Called once the number of channels is known, on which the zero depends."""
         self.zero_channel = zero_channel
         for name, state in self.states.items():
-            if state.reference and name not in self.followed:
+            if name in running and running[name].reference is state.reference:
+                self.followed[name] = running[name]
+                running[name].configure(self.given(name), self._config)
+            elif state.reference:
                 self._follow(name, state.reference)
 
     @property
@@ -287,7 +291,7 @@ class LineList:
 
     def _reconciled(self, name: str, state: LineState | None, given: LineConfig) -> LineState:
         """The saved state of a line, as far as the configuration still means the same by it."""
-        new = Stated(given.channel, given.energy_kev, given.reference_channel, given.reference_fwhm)
+        new = Stated(given.channel, given.kev, given.reference_channel, given.reference_fwhm)
         old = state.stated if state else None
         if state and old and old.energy_kev == 0:  # the first format did not keep it
             old = replace(old, energy_kev=new.energy_kev)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,17 +10,19 @@ from daq.alarms import ALARM, CLEAR, DETECTOR_KINDS, WARNING, Alarm, AlarmTable,
 from daq.analysis import Peak, find_peaks
 from daq.analysis.matching.evidence import Evidence, Sought
 from daq.analysis.matching.lines import match
+from daq.analysis.peak import moved
 from daq.analysis.rebin import rebin
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
 from daq.monitor import alarm_text, state
 from daq.monitor.absence import PLAIN_S
 from daq.monitor.line import Line
+from daq.monitor.line_list import LineList
 from daq.monitor.rates import outage
 from daq.monitor.sums import Sum
-from daq.monitor.values import Assessment, Condition, EpochRecord, LineReading
+from daq.monitor.values import Assessment, Condition, EpochRecord, LineReading, Remains
 from daq.monitor.watch import Watch, is_overdue
-from daq.spectrum import NO_SHIFT, Calibration, Doubles, GainShift, Slice
+from daq.spectrum import NO_SHIFT, Calibration, Counts, Doubles, GainShift, Slice
 
 log = logging.getLogger(__name__)
 
@@ -36,13 +39,16 @@ class Monitor:
         self.name, self._config = name, config
         self._state = state.load(saved) if saved else state.State()
         self._watch = Watch(name, config, self._state)
-        self._lines = self._watch.lines
         self.scanning = False
         self._revision = 0
         self._problem: str | None = None
         kept = [each for each in self._state.alarms if each.line in (None, *self._lines.states)]
         self._table = AlarmTable(name, kept)
         self._table.muted = self._state.held
+
+    @property
+    def _lines(self) -> LineList:
+        return self._watch.lines
 
     @property
     def revision(self) -> int:
@@ -224,7 +230,9 @@ class Monitor:
             return ALARM if withheld else WARNING, text
         if withheld and watch.sources and (plain or standing):
             return WARNING, alarm_text.unconfirmed(watch.sources)
-        if withheld and scale.given and not scale.device:
+        if withheld and scale.points and not (scale.by_points or scale.points_are_new):
+            return WARNING, alarm_text.STALE_POINTS
+        if withheld and scale.given and not scale.device and not scale.points:
             return WARNING, alarm_text.STALE_DEVICE
         if overdue and not self._lines.states:
             return WARNING, alarm_text.NO_PEAK
@@ -240,7 +248,7 @@ class Monitor:
             line.drift_percent,
             line.drift_percent_err,
             self._table.severity("gain-drift", line.name),
-            line.given.energy_kev,
+            line.given.kev,
             line.reference.position.value,
             line.reference_fwhm,
             line.warn_percent,
@@ -356,6 +364,76 @@ class Monitor:
             self._lines.rebase(line)
             self._watch.look_again()
         return self._changes()
+
+    def configure(self, time: float, config: MonitorConfig) -> list[Alarm]:
+        before, self._config = self.line_names, config
+        self._watch.configure(config)
+        for name in before:
+            if name not in self._lines.states:
+                self._table.clear_line(name, time, f"line {name} is no longer followed")
+        return self._changes()
+
+    def calibrate_anew(self) -> None:
+        self._watch.calibrate_anew()
+
+    @property
+    def _has_jumped(self) -> bool:
+        watch = self._watch
+        return watch.gain.current is not None and watch.epoch.is_jump(watch.base, watch.gain.shift)
+
+    def after_another_source(self) -> Remains:
+        """If the spectrum showed a jump of the gain, it contradicts the user: nothing holds."""
+        watch, channels = self._watch, self._state.epoch.channels
+        if self._has_jumped:
+            return Remains(self.line_names, None, False, channels)
+        gone = [name for name in self.line_names if name not in self.current_lines]
+        stands = watch.gain.current is not None and watch.scale.origin not in ("lines", "sources")
+        return Remains(gone, watch.energy_scale(watch.gain.shift), stands, channels)
+
+    def take_another_source(self, time: float) -> list[Alarm]:
+        watch, left = self._watch, self.after_another_source()
+        if self._has_jumped:
+            watch.scale.forget()
+        if not left.scale_stands:
+            watch.scale.take_points(())
+            watch.scale.earlier = watch.scale.calibration = watch.scale.origin = None
+        changes = self.rebase(time)
+        for name in left.gone:
+            if name in self._lines.states and self._lines.states[name].stated is None:
+                self._lines.drop(name)
+        return changes
+
+    def places(self) -> dict[str, float]:
+        """Where each line is, or would be."""
+        places = {name: each.place for name, each in self._lines.states.items()}
+        return {name: self._watch.gain.shift.apply(at) for name, at in places.items() if at}
+
+    def evidence(
+        self, window: Slice, peaks: Sequence[Peak]
+    ) -> tuple[Counts | None, list[Peak], Evidence]:
+        """Counts, peaks and all else that a calibration must suit, in the present channels.
+
+        The reference spectrum adds its faint peaks, and stands in for a window that holds a jump.
+        """
+        watch, spectrum, shift = self._watch, self._watch.gain.current, self._watch.gain.shift
+        whole = spectrum is None or watch.window_shift is not None
+        found, lines = list(peaks) if whole else [], {}
+        for peak in (moved(p, spectrum.state.drift) for p in spectrum.peaks) if spectrum else ():
+            if not any(abs(peak.position - each.position) < each.fwhm for each in found):
+                found.append(peak)
+        for name in self.current_lines:
+            last = self._lines.followed[name].reference.last
+            lines[name] = Sought(last.position, self._lines.given(name).kev, last.fwhm)
+        device = watch.scale.device if spectrum else None
+        evidence = Evidence(
+            lines=lines,
+            device=device and shift.carry(device),
+            zero_channel=watch.zero_channel,
+            channels=len(window.counts),
+            total_counts=float(window.counts.sum()),
+        )
+        found.sort(key=lambda peak: peak.position)
+        return window.counts if whole else None, found, evidence
 
     def reference_channels(self) -> dict[str, float]:
         return {name: line.reference.position.value for name, line in self._lines.followed.items()}

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from daq.analysis.calibration import through_points
 from daq.analysis.matching.evidence import Answer
 from daq.analysis.peak import Origin
 from daq.spectrum import Calibration, GainShift
@@ -21,7 +22,7 @@ class EnergyScale:
     proven: bool = False
     earlier_is_sure: bool = False
     named: tuple[str, ...] | None = None
-    """The sources and energies of the configuration, so that an edit shows."""
+    """The sources, energies and points of the configuration, so that an edit shows."""
     needs_proof: bool = False
     """The spectrum has changed beyond recognition since they were named."""
 
@@ -34,9 +35,23 @@ class EnergyScale:
     """The same, if it is known at which gain it holds."""
     overruled: bool = False
 
-    def configure(self, named: tuple[str, ...]) -> bool:
-        """Returns whether they have been edited, in which case only they count."""
-        edited, self.named = self.named not in (None, named), named
+    points: tuple[tuple[float, float], ...] = ()
+    points_are_new: bool = False
+    by_points: Calibration | None = None
+    """These three are to the configuration's points what the three above are to the analyzer."""
+
+    @property
+    def stated(self) -> Calibration | None:
+        """The scale that is taken on trust: that of the points, if there are any."""
+        return self.by_points if self.points else self.device
+
+    def take_points(self, points: tuple[tuple[float, float], ...]) -> None:
+        if points != self.points:
+            self.points, self.points_are_new, self.by_points = points, bool(points), None
+
+    def configure(self, named: tuple[str, ...], anew: bool = False) -> bool:
+        """Returns whether they have been edited or named `anew`, in which case only they count."""
+        edited, self.named = anew or self.named not in (None, named), named
         if edited:
             self.settle()
             self.lines = self.earlier_lines = 0
@@ -59,9 +74,12 @@ class EnergyScale:
         self.is_new |= other or ratio == 1
         return other
 
-    def place_device(self, shift: GainShift) -> None:
+    def place_stated(self, shift: GainShift, zero_channel: float) -> None:
         if self.is_new and self.given:
             self.device, self.is_new = shift.inverse().carry(self.given), False
+        if self.points_are_new:
+            self.by_points = shift.inverse().carry(through_points(self.points, zero_channel))
+            self.points_are_new = False
 
     def take(self, answer: Answer, link: GainShift) -> None:
         self.calibration = answer.scale and link.inverse().carry(answer.scale)
@@ -69,6 +87,8 @@ class EnergyScale:
         self.doubt, self.overruled = answer.doubt, answer.overruled
         if answer.origin:
             self.lines, self.proven = answer.lines, answer.proven
+        if self.by_points and answer.scale and not answer.overruled:
+            self.calibration, self.origin = self.by_points, "points"
 
     def settle(self) -> None:
         """The spectrum has changed, so what it showed is from now on remembered."""
@@ -78,19 +98,22 @@ class EnergyScale:
 
     def correct(self, shift: GainShift) -> None:
         """The lines have turned out to be elsewhere, by a shift that went unnoticed."""
-        self.calibration, self.earlier, self.device = (
-            scale and shift.carry(scale) for scale in (self.calibration, self.earlier, self.device)
+        self.calibration, self.earlier, self.device, self.by_points = (
+            scale and shift.carry(scale)
+            for scale in (self.calibration, self.earlier, self.device, self.by_points)
         )
 
     def rebase(self) -> None:
         """The user has seen that the analyzer's calibration is overruled, and accepts that."""
         if self.overruled:
-            self.device, self.doubt, self.overruled = None, None, False
+            self.device = self.by_points = self.doubt = None
+            self.overruled = False
 
     def forget(self) -> None:
         """The channels have begun anew, and nothing links them to the old ones."""
         self.needs_proof, self.earlier_is_sure = self.needs_proof or self.earlier_is_sure, False
-        self.calibration = self.origin = self.doubt = self.earlier = self.device = None
+        self.calibration = self.origin = self.doubt = self.earlier = None
+        self.device = self.by_points = None
 
 
 def differ(one: Calibration, other: Calibration, channel: float, channels_apart: float) -> bool:

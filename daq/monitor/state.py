@@ -1,6 +1,6 @@
 """What a monitor keeps across restarts, as JSON.
 
-The fields of these dataclasses are the keys of format 2. A test holds them to its frozen sample:
+The fields of these dataclasses are the keys of format 3. A test holds them to its frozen sample:
 to rename one, add a format and a step like `_from_format_1`.
 """
 
@@ -24,7 +24,7 @@ from daq.spectrum import Calibration, GainShift
 class State:
     __pydantic_config__ = ConfigDict(ser_json_inf_nan="constants")
 
-    version: Literal[2] = 2
+    version: Literal[3] = 3
     epoch: Epoch = field(default_factory=Epoch)
     gain: GainState = field(default_factory=GainState)
     scale: EnergyScale = field(default_factory=EnergyScale)
@@ -49,10 +49,10 @@ def load(saved: bytes) -> State:
     """Raises ValueError if it cannot be read."""
     try:
         fields = from_json(saved)
-        if (version := fields.get("version", 1)) <= 2:
-            return _adapter().validate_json(
-                to_json(_from_format_1(fields)) if version == 1 else saved
-            )
+        if (version := fields.get("version", 1)) < 3:  # the third only added the points
+            saved = to_json(_from_format_1(fields) if version == 1 else fields | {"version": 3})
+        if version <= 3:
+            return _adapter().validate_json(saved)
     except (ValueError, LookupError, TypeError, AttributeError, ZeroDivisionError):
         raise ValueError("the monitor's saved state is damaged") from None
     raise ValueError("the monitor's saved state was written by a later release")

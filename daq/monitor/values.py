@@ -53,6 +53,18 @@ class EpochRecord:
         return self.first_start is not None
 
 
+@dataclass(frozen=True, slots=True)
+class Remains:
+    """What still holds if the source was changed and the gain was not."""
+
+    gone: list[str]
+    """The lines that left with the source."""
+    scale: Calibration | None
+    scale_stands: bool
+    """It rests on nothing that names a source, and the gain is measured."""
+    channels: int
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Assessment:
     """What one interval showed."""

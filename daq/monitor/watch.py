@@ -7,7 +7,6 @@ from daq.analysis import Peak
 from daq.analysis.matching.evidence import SAME_FWHM, UNMISTAKABLE, Evidence
 from daq.analysis.matching.lines import match, shift_by_known_lines
 from daq.analysis.matching.shift import Measured
-from daq.analysis.nuclides import source_name
 from daq.config.monitor import MonitorConfig
 from daq.monitor.absence import PLAIN_S, Absence, explain
 from daq.monitor.epoch import WindowShift
@@ -21,6 +20,7 @@ from daq.spectrum import NO_SHIFT, Calibration, GainShift, Slice
 
 log = logging.getLogger(__name__)
 
+_POINTS = "the calibration points"
 _PATIENCE_S, _LONG_PATIENCE_S = 60.0, 300.0
 """How long a changed spectrum gets to show a peak that it shares with the old one: longer if
 it nearly has, or is a new sample."""
@@ -36,15 +36,10 @@ class Watch:
     """It measures, and leaves the alarms to the monitor."""
 
     def __init__(self, name: str, config: MonitorConfig, state: State) -> None:
-        self._name, self._config = name, config
+        self._name, self._lines_state = name, state.lines
         self.epoch, self.scale = state.epoch, state.scale
         self.gain = GainFollower(state.gain, config.changing_samples)
-        self.lines = LineList(config, state.lines)
-        self.sources = tuple(sorted(map(source_name, config.sources)))
-        energies = sorted(f"{each.energy_kev}" for each in config.lines.values() if each.energy_kev)
-        self.lines.edited |= self.scale.configure((*self.sources, *energies))
-        if self.epoch.channels:
-            self.lines.start(self.zero_channel)
+        self._take(config, {})
         self.absent: dict[str, Absence] = {}
         self.stands_out = False
         """The spectrum has a peak that cannot be mistaken."""
@@ -59,6 +54,28 @@ class Watch:
         self._tried: Sum | None = None
         self._before_change = self.gain.shift
         self._quiet_s = self._interval_s = 0.0
+
+    def configure(self, config: MonitorConfig) -> None:
+        """As after a restart with it, except that the gain stays known and the readings hold."""
+        before = self.lines
+        self._take(config, before.followed)
+        self.lines.edited |= before.edited
+        self.look_again()
+
+    def _take(self, config: MonitorConfig, running: dict[str, Line]) -> None:
+        self._config, self.sources = config, tuple(sorted(config.sources))
+        self.lines = LineList(config, self._lines_state)
+        energies = sorted(f"{each.kev}" for each in config.lines.values() if each.kev)
+        self.scale.take_points(config.points)
+        named = *self.sources, *energies, *map(str, config.points)
+        self.lines.edited |= self.scale.configure(named)
+        if self.epoch.channels:
+            self.lines.start(self.zero_channel, running)
+
+    def calibrate_anew(self) -> None:
+        """The sources or points hold for the present spectrum, even if they are as they were."""
+        self.scale.take_points(())
+        self.lines.edited = self.scale.configure(self.scale.named or (), anew=True)
 
     @property
     def zero_channel(self) -> float:
@@ -267,12 +284,13 @@ class Watch:
 
     def _match(self, spectrum: ReferenceSpectrum) -> None:
         scale, link, counts = self.scale, spectrum.state.link, spectrum.state.counts
-        scale.place_device(spectrum.shift)
+        scale.place_stated(spectrum.shift, self.zero_channel)
         sought = self.lines.sought(spectrum)
         evidence = Evidence(
             lines=sought,
             sources=self.sources,
-            device=scale.device and link.carry(scale.device),
+            device=scale.stated and link.carry(scale.stated),
+            device_is=_POINTS if scale.points else Evidence().device_is,
             earlier=scale.earlier and link.carry(scale.earlier),
             earlier_lines=scale.earlier_lines,
             earlier_is_sure=scale.earlier_is_sure,

@@ -47,6 +47,7 @@ class Link:
         """Raises InputError if the password or a certificate cannot be read."""
         self._station, self._outbox, self._extensions = station, outbox, extensions
         self._config, self._name = config.mqtt, config.station.name
+        self._sensor_topics = config.sensor_topics
         self._address = f"{config.mqtt.host}:{config.mqtt.broker_port}"
         self._prefix = f"mca/{self._name}/"
         self._login = Login(
@@ -184,6 +185,8 @@ class Link:
             group.create_task(session.run())
             await session.subscribe(f"{self._prefix}alarm/+", self._on_own_alarm)
             await session.subscribe(f"{self._prefix}request/#", self._requests.receive)
+            for topic in self._sensor_topics:
+                await session.subscribe(topic, self._on_sensor)
             await self._greet(client, session)
             group.create_task(self._try_again(client, session))
             for extension in self._extensions:
@@ -232,6 +235,9 @@ class Link:
 
     def _whole(self, message: Message) -> Message:
         return Message(self._prefix + message.topic, message.payload, message.retain)
+
+    def _on_sensor(self, message: Message) -> None:
+        self._station.hear_sensor(message.topic, message.payload, message.retain)
 
     def _on_echo(self, message: Message) -> None:
         if not message.retain and message.payload == _ONLINE.payload:

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from daq.scan.batch import Row, Summary
-from daq.scan.page import (
+from daq.report.page import (
     BLUE,
     COLOURS,
     DRAWING,
@@ -19,8 +18,10 @@ from daq.scan.page import (
     render,
     wrapped,
 )
+from daq.report.words import sentence
+from daq.scan.batch import Row, Summary
 from daq.scan.result import figure_of
-from daq.scan.verdict import LABELS, sentence, unit_of
+from daq.scan.verdict import LABELS, unit_of
 
 _BOTTOM_MM = 278.0
 _MOST_PAGES = 50

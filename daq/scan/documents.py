@@ -6,10 +6,10 @@ from pydantic_core import to_json
 
 from daq.export.csv_text import as_text, csv_text
 from daq.files import spectrum_bytes
+from daq.report.words import printable
 from daq.scan.archive import RESULT
 from daq.scan.batch import Row, Summary
 from daq.scan.result import Point, ScanResult
-from daq.scan.verdict import printable
 from daq.scan.visit import Visit
 
 

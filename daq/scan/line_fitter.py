@@ -33,9 +33,7 @@ class LineFitter:
     ) -> None:
         """`channels` are where the monitor knows the lines to be, which is better than a hint."""
         lines = {
-            name: Sought(
-                channels.get(name) or line.channel or line.reference_channel, line.energy_kev
-            )
+            name: Sought(channels.get(name) or line.channel or line.reference_channel, line.kev)
             for name, line in detector.lines.items()
         }
         zero, drift = detector.zero_channel, config.drift_line

@@ -15,6 +15,7 @@ from daq.config.scan import ScanConfig
 from daq.disk import save
 from daq.driver import Stage, StageInfo
 from daq.errors import InputError, OperationError
+from daq.report.words import printable
 from daq.scan import archive, documents
 from daq.scan.batch import Batch, Order
 from daq.scan.dwell import Feed
@@ -23,7 +24,6 @@ from daq.scan.line_fitter import LineFitter
 from daq.scan.progress import Console, Pace
 from daq.scan.result import ScanResult, Setup, Standard, evaluate, points_so_far
 from daq.scan.sequence import Measurement, Rig, plan
-from daq.scan.verdict import printable
 from daq.scan.visit import Visit
 
 log = logging.getLogger(__name__)

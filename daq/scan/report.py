@@ -6,7 +6,7 @@ from datetime import datetime
 import numpy as np
 from matplotlib.axes import Axes
 
-from daq.scan.page import (
+from daq.report.page import (
     BLUE,
     COLOURS,
     DRAWING,
@@ -18,8 +18,9 @@ from daq.scan.page import (
     render,
     wrapped,
 )
+from daq.report.words import sentence, with_error
 from daq.scan.result import Point, ScanResult, figure_of
-from daq.scan.verdict import LABELS, sentence, unit_of, with_error
+from daq.scan.verdict import LABELS, unit_of
 from daq.scan.visit import Visit
 
 _MOST_REMARKS = 5

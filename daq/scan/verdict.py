@@ -5,6 +5,7 @@ from typing import Literal
 
 from typing_extensions import TypedDict
 
+from daq.report.words import with_error
 from daq.scan.uniformity import Figure
 
 Verdict = Literal["pass", "marginal", "fail"]
@@ -62,19 +63,3 @@ def reason(check: Check, figure: Figure | None, unit: str) -> str:
 
 def unit_of(name: str, unit: str) -> str:
     return f"%/{unit}" if name == "slope_percent_per_unit" else "%"
-
-
-def with_error(value: float, err: float, like: float | None = None) -> str:
-    """Both rounded to two digits of the error, or of `like` so that a column lines up."""
-    size = like or err
-    decimals = min(max(1 - int(f"{size:.1e}".split("e")[1]), 0), 12) if size > 0 else 2
-    return f"{value:z.{decimals}f} ± {err:.{decimals}f}"
-
-
-def printable(text: str) -> str:
-    """Free text on one line, with no control character to upset a terminal or a page."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
-
-
-def sentence(text: str) -> str:
-    return text[:1].upper() + text[1:]

@@ -31,7 +31,7 @@ class Verb:
 
 class Commands:
     def __init__(self, verbs: Mapping[str, Verb]) -> None:
-        self.verbs = verbs
+        self.verbs = dict(verbs)
         self.ready = asyncio.Event()
         """Clear while detectors are being started or replaced. Commands wait for it."""
 

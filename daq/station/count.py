@@ -3,8 +3,6 @@
 import asyncio
 import logging
 from dataclasses import replace
-from datetime import UTC, datetime
-from itertools import count as numbers
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -18,6 +16,7 @@ from daq.config.names import Name
 from daq.driver import Options
 from daq.driver.options import unknown
 from daq.errors import InputError, OperationError
+from daq.export.saved import SavedCounts
 from daq.files import write_spectrum
 from daq.result import Result
 from daq.spectrum import Slice
@@ -93,7 +92,7 @@ async def count_to(
             if _gain_has_jumped(before, detector.snapshot.result):
                 total = replace(total, calibration=None)
             return total, await asyncio.to_thread(
-                _write, total, preset, data_dir / "spectra" / name
+                _write, total, preset, SavedCounts(data_dir, name)
             )
         except (OSError, InputError) as error:
             raise OperationError(f"the spectrum cannot be saved: {error}") from error
@@ -127,11 +126,8 @@ def _gain_has_jumped(before: Result | None, after: Result | None) -> bool:
     return abs(after.shift.apply(after.epoch.position) - then) > after.epoch.fwhm
 
 
-def _write(total: Slice, preset: Preset, folder: Path) -> Path:
-    folder.mkdir(parents=True, exist_ok=True)
-    stamp = f"{datetime.fromtimestamp(total.end, UTC):%Y%m%dT%H%M%SZ}"
-    paths = (folder / f"{stamp}{f'-{n}' if n > 1 else ''}.{preset.format}" for n in numbers(1))
-    path = next(path for path in paths if not path.exists())
+def _write(total: Slice, preset: Preset, saved: SavedCounts) -> Path:
+    path = saved.new_path(total.end, preset.format)
     write_spectrum(total.as_spectrum(preset.note), path)
-    log.info("%s: saved %s", folder.name, path)
+    log.info("%s: saved %s", saved.folder.name, path)
     return path

@@ -13,7 +13,9 @@ from daq import messages
 from daq.acquisition import Poll, Poller
 from daq.acquisition.accumulator import Accumulator, Command, Interval, Pause
 from daq.acquisition.preset import Count
+from daq.acquisition.sensor import Sensor
 from daq.config import DetectorConfig
+from daq.config.settings import Setting, in_force
 from daq.driver import DeviceInfo, Driver
 from daq.errors import OperationError
 from daq.monitor.values import Condition
@@ -34,17 +36,29 @@ class Detector:
         config: DetectorConfig,
         driver: Driver[Any],
         checkpoint: Checkpoint,
+        sensor: Sensor | None,
         attend: Callable[["Detector"], None],
         announce: Callable[[messages.Message], None],
     ) -> None:
         """`attend` has the worker call `collect`, and then `finish`, as soon as it can."""
-        self.name, self.config, self.driver = name, config, driver
+        self.name, self.file_config, self.driver, self._sensor = name, config, driver, sensor
+        config, self.settings = in_force(name, config, checkpoint.settings)
+        self.config = config
         self.accumulator = Accumulator(name, config, checkpoint.cursor, checkpoint.pause)
         self.pipeline = Pipeline(name, config, checkpoint.seq, checkpoint.monitor)
+        self.pipeline.settings = self.settings if checkpoint.settings else None
+        self._settings_lapsed = self.settings != checkpoint.settings
         monitor = self.pipeline.monitor
         status = messages.detector_status("offline", "learning", CONNECTING, None, time.time())
         self.snapshot = DetectorSnapshot(
-            name, config, status, tuple(monitor.alarms), tuple(monitor.line_names), monitor.held
+            name,
+            config,
+            status,
+            tuple(monitor.alarms),
+            tuple(monitor.line_names),
+            monitor.held,
+            self.settings,
+            sensor,
         )
         self.count: tuple[Count, asyncio.Task[Any]] | None = None
         """The one to a preset that is under way."""
@@ -74,6 +88,8 @@ class Detector:
         self.accumulator.head_start, self._preparing = group, preparing
         if not preparing:
             self._prepared.set()
+        if self._settings_lapsed:
+            self.save_soon()
         poller = Poller(
             self.driver,
             self,
@@ -99,7 +115,9 @@ class Detector:
         self._problem = reason
         self._update_state()
         accumulator = self.accumulator
-        return Checkpoint(self.pipeline.seq, accumulator.cursor, accumulator.pause, self._saved)
+        return Checkpoint(
+            self.pipeline.seq, accumulator.cursor, accumulator.pause, self._saved, self.settings
+        )
 
     def prepared(self) -> None:
         """The kernels are ready: have the counts so far analysed."""
@@ -129,6 +147,16 @@ class Detector:
         for command in result.errors.keys() & commands:
             raise result.errors[command]
         return problem
+
+    async def configure(
+        self, config: DetectorConfig, settings: tuple[Setting, ...], *before: Command
+    ) -> str | None:
+        """Only the monitor's keys may differ, so the device and the window are left alone."""
+        self.config, self.settings = config, settings
+        self.snapshot = replace(self.snapshot, config=config, settings=settings)
+        return await self.tell(
+            *before, Command("configure", time.time(), config=config, settings=settings)
+        )
 
     def save_soon(self) -> None:
         self.accumulator.wants_checkpoint = True
@@ -180,6 +208,11 @@ class Detector:
         self._set_problem(reason)
 
     def polled(self, poll: Poll) -> None:
+        if (sensor := self._sensor) and (part := poll.slice):
+            celsius = sensor.celsius(part.end)
+            if poll.recorded or poll.backlog:
+                celsius = sensor.mean_celsius(part.end - part.real_s, part.end)
+            poll = replace(poll, slice=replace(part, temperature_c=celsius))
         for callback in tuple(self._taps):
             callback(poll)
         if self.accumulator.add(poll):

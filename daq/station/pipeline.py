@@ -10,9 +10,10 @@ from daq.acquisition.accumulator import Command, Interval
 from daq.alarms import Alarm
 from daq.analysis import Peak, find_peaks
 from daq.config.monitor import MonitorConfig
+from daq.config.settings import Setting
 from daq.errors import InputError
 from daq.monitor.monitor import Monitor
-from daq.result import Result
+from daq.result import Note, Result
 from daq.spectrum import Counts, Slice
 
 log = logging.getLogger(__name__)
@@ -32,6 +33,8 @@ class Pipeline:
         except Exception as error:
             self.monitor = Monitor(name, config)
             log.error("%s: %s; measuring new references", name, error)
+        self.settings: tuple[Setting, ...] | None = None
+        """None while no command has ever set anything, so that there is nothing to store."""
         self._early: tuple[Slice, Slice] | None = None
         """The counts from before the kernels were ready, and the window at their end."""
         self._device = ""
@@ -68,9 +71,7 @@ class Pipeline:
             if counts := self._to_analyse(interval, prepared):
                 result = self.analyse(interval, *counts)
             # Before the commands, since a rebase begins an epoch for the counts after these.
-            part = interval.new or next(iter(interval.backlog), None)
-            if part and (filing := monitor.filing(part)):
-                result = replace(result, epoch=filing[0], shift=filing[1])
+            result = self.filed(result)
         except Exception:
             log.exception("%s: the analysis failed; the counts are kept", self.name)
         alarms, errors = list(result.alarms), {}
@@ -92,7 +93,15 @@ class Pipeline:
             condition=monitor.condition,
             held=monitor.held,
             monitor=self._save(bool(alarms) or interval.checkpoint, behind),
+            settings=self.settings if interval.checkpoint else None,
+            notes=[Note(each.time, each.text) for each in interval.commands if each.verb == "note"],
         )
+
+    def filed(self, result: Result) -> Result:
+        """With the epoch under which its counts are stored."""
+        part = result.interval.new or next(iter(result.interval.backlog), None)
+        filing = self.monitor.filing(part) if part else None
+        return replace(result, epoch=filing[0], shift=filing[1]) if filing else result
 
     def locate(self, line: str, counts: Counts) -> Peak | None:
         return self.monitor.locate(line, find_peaks(counts))
@@ -106,7 +115,8 @@ class Pipeline:
         if prepared:
             return counts
         # Counts from before a rebase or a release must not be judged after it.
-        if not (self.monitor.held or any(each.verb == "rebase" for each in interval.commands)):
+        rebased = any(each.verb in ("rebase", "other-source") for each in interval.commands)
+        if not (self.monitor.held or rebased):
             self._early = counts
         return None
 
@@ -121,6 +131,17 @@ class Pipeline:
                 return monitor.release(now)
             case "rebase":
                 return monitor.rebase(now, command.line)
+            case "other-source":
+                return monitor.take_another_source(now)
+            case "calibrate":
+                monitor.calibrate_anew()
+                return []
+            case "configure":
+                assert command.config is not None
+                self.settings = command.settings
+                return monitor.configure(now, command.config)
+            case "note":
+                return []
             case "scan" | "scan-end":
                 return monitor.set_scanning(now, command.verb == "scan")
             case "device":

@@ -3,20 +3,32 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import (
+    AsyncIterator,
+    Callable,
+    Container,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
 from daq import messages
 from daq.alarms import ALARM, SEVERITY_WORDS, Alarm
-from daq.config import Config
+from daq.config import Config, DetectorConfig
+from daq.config.settings import in_force
 from daq.driver import Driver
 from daq.errors import InputError, OperationError
 from daq.result import Checkpoint, Result
 from daq.station import compiler
+from daq.station.choice import Choice
 from daq.station.commands import Commands
 from daq.station.detector import Detector
 from daq.station.scans import Scans
+from daq.station.sensors import Sensors
+from daq.station.setup import Setup
 from daq.station.supervisor import Supervisor
 from daq.station.verbs import Verbs
 from daq.station.view import CONNECTING, Exchange, Snapshot
@@ -31,7 +43,6 @@ _LEVELS = logging.INFO, logging.WARNING, logging.ERROR
 class Station:
     def __init__(self, config: Config) -> None:
         """Raises, with nothing started, if a driver or the data directory cannot be used."""
-        self.config = config
         self.dashboard_url: str | None = None
         self._checkpoints: dict[str, Checkpoint] = {}
         """Of detectors that do not run. On a full disk they are newer than the store's."""
@@ -40,12 +51,19 @@ class Station:
         self._worker = Worker(self._store, self._hear)
         self.outbox = self._worker.outbox
         self._look_up(drivers)
+        self._sensors, self._changing = Sensors(), asyncio.Lock()
+        self.hear_sensor = self._sensors.hear
         self.detectors = self._build(config, drivers)
+        self.config = config
+        """With what commands have set."""
         self._supervisor = Supervisor(self._store, self._worker, self.detectors)
         self.disown, self.report_broker = self._supervisor.disown, self._supervisor.report_broker
         self._scans = Scans(config, self.detectors, self._worker, self.exchange)
-        verbs = Verbs(self.detectors, self._worker, self._supervisor, self.snapshot)
-        self.commands = Commands(verbs.table() | self._scans.table())
+        self._note_settings(config)
+        choice = Choice(self.detectors)
+        verbs = Verbs(choice, self._worker, self._supervisor, self.snapshot)
+        setup = Setup(choice, self._worker, self._changing, self._set_tables)
+        self.commands = Commands(verbs.table() | setup.table() | self._scans.table())
         self._started = time.time()
         self._broker: Exchange | None = None
         self._connections = 0
@@ -62,6 +80,7 @@ class Station:
             asyncio.create_task(self._worker.run(), name="worker"),
             asyncio.create_task(self._supervisor.run(), name="supervisor"),
         ]
+        await self._sensors.serve(self.config.detectors.values())
         self._start_polling(self.detectors)
         self.commands.ready.set()
         await self._supervisor.clear_stale_topics()
@@ -82,27 +101,52 @@ class Station:
 
         All that can fail comes before the body, so that an error leaves everything as it was.
         """
-        old, new = self.config.detectors, config.detectors
         if config.station != self.config.station:
             raise InputError("a change to [station] needs a restart")
-        self._scans.check_change(config)
-        drivers = config.make_drivers(name for name in new if new[name] != old.get(name))
-        self.commands.ready.clear()
-        try:
-            await self._worker.call(self._look_up, new.keys() - old.keys())
-            yield
-            leaving = [name for name in old if old[name] != new.get(name)]
-            stops = [self.detectors[name].stop("reconfigured") for name in leaving]
-            self._checkpoints.update(zip(leaving, await asyncio.gather(*stops), strict=True))
-            everyone = self.detectors | await self._worker.call(self._build, config, drivers)
-            self.detectors.clear()
-            self.detectors |= {name: everyone[name] for name in new}
-            self.config = self._scans.config = config
-            self._store.config = config.store
-            self._start_polling(drivers)
-        finally:
-            self.commands.ready.set()
+        async with self._changing:
+            old = self.config.detectors
+            laid_over = {
+                name: in_force(name, table, self.detectors[name].settings if name in old else ())
+                for name, table in config.detectors.items()
+            }
+            new = {name: table for name, (table, _) in laid_over.items()}
+            self._scans.check_change(config.with_detectors(new))
+            drivers = config.make_drivers(name for name in new if new[name] != old.get(name))
+            self.commands.ready.clear()
+            try:
+                await self._worker.call(self._look_up, new.keys() - old.keys())
+                yield
+                leaving = [name for name in old if old[name] != new.get(name)]
+                await self._replace(leaving, config, drivers)
+                for name, detector in self.detectors.items():
+                    detector.file_config = config.detectors[name]
+                    if detector.settings != laid_over[name][1] and name not in drivers:
+                        await detector.configure(*laid_over[name])
+            finally:
+                self.commands.ready.set()
         await self._supervisor.clear_stale_topics(leaving)
+
+    async def _replace(
+        self, leaving: Sequence[str], config: Config, drivers: dict[str, Driver[Any]]
+    ) -> None:
+        stops = [self.detectors[name].stop("reconfigured") for name in leaving]
+        self._checkpoints.update(zip(leaving, await asyncio.gather(*stops), strict=True))
+        await self._sensors.serve(config.detectors.values())
+        everyone = self.detectors | await self._worker.call(self._build, config, drivers)
+        self.detectors.clear()
+        self.detectors |= {name: everyone[name] for name in config.detectors}
+        self._note_settings(config)
+        self._store.config = config.store
+        self._start_polling(drivers)
+
+    def _note_settings(self, file: Config) -> None:
+        tables = {name: detector.config for name, detector in self.detectors.items()}
+        self.config = self._scans.config = file.model_copy(update={"detectors": tables})
+
+    def _set_tables(self, tables: Mapping[str, DetectorConfig]) -> None:
+        config = self.config.with_detectors(tables)
+        self._scans.check_change(config)
+        self.config = self._scans.config = config
 
     async def stop(self) -> None:
         """End acquisition and store everything. The outbox can still be drained."""
@@ -116,6 +160,7 @@ class Station:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._sensors.serve(())
         await self._worker.close()
 
     def _look_up(self, names: Iterable[str]) -> None:
@@ -124,12 +169,12 @@ class Station:
 
     def _build(self, config: Config, drivers: dict[str, Driver[Any]]) -> dict[str, Detector]:
         hooks = self._worker.attend, self.outbox.announce
-        return {
-            name: Detector(
-                name, config.detectors[name], driver, self._checkpoints.pop(name), *hooks
-            )
-            for name, driver in drivers.items()
-        }
+        detectors = {}
+        for name, driver in drivers.items():
+            table, checkpoint = config.detectors[name], self._checkpoints.pop(name)
+            sensor = self._sensors.of(table)
+            detectors[name] = Detector(name, table, driver, checkpoint, sensor, *hooks)
+        return detectors
 
     def _start_polling(self, names: Container[str]) -> None:
         for index, (name, detector) in enumerate(self.detectors.items()):

@@ -1,35 +1,23 @@
 """The commands that concern detectors and alarms."""
 
-import asyncio
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
 from functools import partial
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from daq.acquisition.accumulator import Command, MonitorVerb
 from daq.alarms import STATION_KINDS
 from daq.config.names import Name
-from daq.driver import Options
-from daq.driver.options import unknown
-from daq.errors import InputError, OperationError
+from daq.errors import OperationError
 from daq.spectrum import iso_time
+from daq.station.choice import Choice, One, Some, answer
 from daq.station.commands import Data, Verb
 from daq.station.count import Preset, count_to
 from daq.station.detector import Detector
 from daq.station.supervisor import Supervisor
 from daq.station.view import Snapshot
 from daq.station.worker import Worker
-
-
-class One(Options):
-    detector: Name | None = None
-    """May be left out where there is only one."""
-
-
-class Some(Options):
-    detector: str | None = Field(None, max_length=64)
-    """A name, or `*` for all. May be left out where there is only one."""
 
 
 class Acknowledge(Some):
@@ -44,20 +32,26 @@ class Hold(Some):
     """Default: until `release`."""
 
 
-class Rebase(Some):
-    line: Name | None = None
-    """Default: every line."""
+class Note(Some):
+    text: str = Field(max_length=1000)
+
+    @field_validator("text")
+    @classmethod
+    def _says_something(cls, text: str) -> str:
+        if not text.strip():
+            raise ValueError("the note is empty")
+        return text.strip()
 
 
 class Verbs:
     def __init__(
         self,
-        detectors: Mapping[str, Detector],
+        choice: Choice,
         worker: Worker,
         supervisor: Supervisor,
         snapshot: Callable[[], Snapshot],
     ) -> None:
-        self._detectors, self._worker = detectors, worker
+        self._choice, self._one, self._worker = choice, choice.one, worker
         self._supervisor, self._snapshot = supervisor, snapshot
 
     def table(self) -> dict[str, Verb]:
@@ -74,12 +68,14 @@ class Verbs:
             "acknowledge": Verb(Acknowledge, self._acknowledge, "Mark alarms as seen."),
             "hold": Verb(Hold, partial(tell, "hold"), "Raise no alarms, for maintenance."),
             "release": Verb(Some, partial(tell, "release"), "End a hold."),
-            "rebase": Verb(Rebase, partial(tell, "rebase"), "Measure the references anew."),
+            "note": Verb(Note, partial(tell, "note"), "Leave a note for trends and reports."),
         }
 
     async def _status(self, request: One) -> Data:
-        names = [self._one(request.detector).name] if request.detector else self._detectors
-        return self._snapshot().as_status(names)
+        station = self._snapshot()
+        return station.as_status(
+            [self._one(request.detector).name] if request.detector else station.detectors
+        )
 
     async def _spectrum(self, request: One) -> Data:
         detector = self._one(request.detector)
@@ -120,24 +116,4 @@ class Verbs:
     async def _each(
         self, act: Callable[[Detector], Awaitable[object]], request: Some, line: str | None = None
     ) -> Data:
-        if request.detector == "*":
-            chosen = [d for d in self._detectors.values() if line in (None, *d.snapshot.lines)]
-            if not chosen:
-                raise InputError(f"no detector follows a line {line!r}")
-        else:
-            chosen = [self._one(request.detector)]
-        # Shielded, so that a client that hangs up leaves no command half done.
-        problems = await asyncio.shield(asyncio.gather(*map(act, chosen)))
-        data: Data = {"detectors": [detector.name for detector in chosen]}
-        if problem := next(filter(None, problems), None):
-            return {**data, "warning": f"a restart would undo this, as it is not stored: {problem}"}
-        return data
-
-    def _one(self, name: str | None) -> Detector:
-        """The name may be left out where there is only one."""
-        first = next(iter(self._detectors))
-        if name is None and len(self._detectors) > 1:
-            raise InputError(f"name a detector, such as {first!r}")
-        if name is not None and name not in self._detectors:
-            raise InputError(unknown("detector", name, list(self._detectors)))
-        return self._detectors[name or first]
+        return await answer(self._choice.some(request.detector, line), act)

@@ -1,13 +1,16 @@
 """All that an output sees of a station: its snapshot, its results as they come, its commands."""
 
+import time
 from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from daq import messages
+from daq.acquisition.sensor import Sensor
 from daq.alarms import Alarm
 from daq.config import Config, DetectorConfig
+from daq.config.settings import Setting, as_toml
 from daq.monitor.values import Condition, LineReading
 from daq.result import Result
 from daq.scan.progress import Progress
@@ -31,6 +34,9 @@ class DetectorSnapshot:
     """Those that are raised."""
     lines: Sequence[str]
     held: bool
+    settings: Sequence[Setting] = ()
+    """What commands have laid over the file. `config` includes it."""
+    sensor: Sensor | None = None
     result: Result | None = None
     """The latest that analysed counts."""
     readings: Mapping[str, LineReading] = field(default_factory=dict)
@@ -94,6 +100,11 @@ class DetectorSnapshot:
             "lines_awaited": [name for name in self.lines if name not in self.current],
             "alarms": [messages.alarm_change(alarm) for alarm in self.alarms],
             "count": self.count,
+            "temperature_problem": self.sensor and self.sensor.problem(time.time()),
+            "settings": {".".join(each.key): each.as_status() for each in self.settings},
+            "settings_toml": as_toml(self.name, self.config, self.settings)
+            if self.settings
+            else "",
         }
 
 
@@ -157,6 +168,9 @@ class StationView(Protocol):
 
     def report_broker(self, severity: int, text: str) -> None:
         """For the link: set the alarm `broker`."""
+
+    def hear_sensor(self, topic: str, payload: bytes, retained: bool) -> None:
+        """For the link: a message on one of the configuration's `sensor_topics`."""
 
     def disown(self, kind: str) -> None:
         """For the link: the broker retains this alarm of the station as raised."""

@@ -14,8 +14,9 @@ from pydantic_core import to_json
 
 from daq.acquisition import Cursor
 from daq.acquisition.accumulator import Pause
+from daq.config.settings import STORED, Setting
 from daq.result import Checkpoint, Result
-from daq.store.database import LATEST_S, decoded, insert
+from daq.store.database import LATEST_S, decoded, has_table, insert
 from daq.store.journal import SeriesIds
 from daq.store.spectra import pack, unpack
 
@@ -80,6 +81,11 @@ def save(db: sqlite3.Connection, results: Sequence[Result], ids: SeriesIds) -> N
         "INSERT INTO monitors VALUES {} ON CONFLICT (series) DO UPDATE SET state = excluded.state",
         [(series, result.monitor) for series, _, result in own if result.monitor],
     )
+    insert(
+        db,
+        "REPLACE INTO settings VALUES {}",
+        [(series, STORED.dump_json(r.settings)) for series, _, r in own if r.settings is not None],
+    )
     changes = [(series, *item) for series, each, _ in own for item in each.remember.items()]
     if changes:
         db.executemany(
@@ -114,12 +120,19 @@ def load(db: sqlite3.Connection, detector: str) -> tuple[Checkpoint, bool]:
         cursor = replace(cursor, memory=_memory(db, series))
     pause = Pause(paused) if paused in tuple(Pause) else Pause(bool(paused))
     sound = seq is None or isinstance(seq, int)
-    return Checkpoint(seq if seq and sound else 0, cursor, pause, monitor), sound
+    return Checkpoint(
+        seq if seq and sound else 0, cursor, pause, monitor, settings(db, series)
+    ), sound
+
+
+def settings(db: sqlite3.Connection, series: int) -> tuple[Setting, ...]:
+    query = "SELECT CAST(settings AS BLOB) FROM settings WHERE series = ?"
+    rows = db.execute(query, (series,)).fetchall() if has_table(db, "settings") else []
+    return (decoded(STORED.validate_json, rows[0][0]) or ()) if rows else ()
 
 
 def _memory(db: sqlite3.Connection, series: int) -> dict[str, str] | None:
-    # A store of an earlier format is read before it can be migrated.
-    if not db.execute("SELECT 1 FROM sqlite_master WHERE name = 'memories'").fetchall():
+    if not has_table(db, "memories"):
         return None
     rows = db.execute(
         "SELECT CAST(key AS BLOB), CAST(value AS BLOB) FROM memories WHERE series = ?", (series,)

@@ -95,6 +95,12 @@ MIGRATIONS = [
         series INTEGER NOT NULL, key TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (series, key)
     ) WITHOUT ROWID
     """,
+    # What commands have set, and what people have noted.
+    """
+    CREATE TABLE settings (series INTEGER PRIMARY KEY, settings BLOB NOT NULL);
+    CREATE TABLE notes (detector TEXT NOT NULL, time REAL NOT NULL, text TEXT NOT NULL);
+    CREATE INDEX notes_by_detector ON notes (detector, time)
+    """,
 ]
 
 LATEST_S = 1e11
@@ -139,6 +145,11 @@ def decoded(decode: Callable[..., T], *values: object) -> T | None:
     except (ValueError, TypeError, LookupError, OverflowError, struct.error, zlib.error) as error:
         log.error("a damaged row of the store is left out (%s)", error)
         return None
+
+
+def has_table(db: sqlite3.Connection, name: str) -> bool:
+    """A store of an earlier format is read before it can be migrated."""
+    return bool(db.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (name,)).fetchall())
 
 
 def lock(data_dir: Path) -> int:

@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 from daq.monitor.values import EpochRecord
 from daq.result import Result
 from daq.spectrum import NO_SHIFT, Calibration, Counts, GainShift, iso_time
-from daq.store.database import decoded, insert
+from daq.store.database import decoded, has_table, insert
 from daq.store.journal import SeriesIds
 from daq.store.spectra import Sum, whole_counts
 
@@ -44,7 +44,7 @@ class Epochs:
 
 def records(db: sqlite3.Connection, series: int) -> dict[float, EpochRecord]:
     """By their start, oldest first."""
-    if db.execute("PRAGMA user_version").fetchone()[0] < 2:
+    if not has_table(db, "epochs"):
         return {}
     rows = db.execute("SELECT record FROM epochs WHERE series = ? ORDER BY start", (series,))
     found = (decoded(_RECORD.validate_json, row) for (row,) in rows)

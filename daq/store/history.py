@@ -81,8 +81,9 @@ def rate_and_dead_time(rates: Points) -> tuple[Doubles, Doubles]:
 def points_in(rows: Iterable[bytes | bytearray], dtype: np.dtype[np.void]) -> Points:
     """The sound points of these rows, in order of time."""
     sound = [row for row in rows if decoded(np.frombuffer, row, dtype) is not None]
-    points = np.frombuffer(b"".join(sound), dtype)
-    points = points[abs(points["time"]) < LATEST_S]
+    points = np.frombuffer(bytearray().join(sound), dtype)
+    if not (possible := abs(points["time"]) < LATEST_S).all():
+        points = points[possible]
     if (np.diff(points["time"]) >= 0).all():
         return points
     return points[np.argsort(points["time"], kind="stable")]

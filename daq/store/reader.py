@@ -4,16 +4,24 @@ import itertools
 import math
 import os
 import sqlite3
-from collections.abc import Iterator, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from daq.acquisition import Gap
 from daq.alarms import Alarm
+from daq.config.settings import Setting
 from daq.errors import InputError, OperationError
 from daq.messages import Message
+from daq.monitor.values import EpochRecord
+from daq.result import Note
 from daq.spectrum import Calibration, Counts, Spectrum, iso_time
 from daq.store import checkpoints, database, epochs, journal, outbox
 from daq.store.database import LATEST_S, decoded
@@ -21,6 +29,7 @@ from daq.store.history import READING, Points, at_most, points_in
 from daq.store.spectra import COLUMNS, Key, Sum, by_epoch
 
 _EVER = math.inf
+_ROWS_AT_ONCE = 32
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,6 +119,42 @@ class StoreReader:
         alike = [total for total in totals if total.channels == totals[-1].channels]
         return [_period([each], detector, epochs.counts_of(each, stabilized)) for each in alike]
 
+    def sums(
+        self, detector: str, since: float, until: float, group: Callable[[Sum], int]
+    ) -> list[tuple[int, Sum]]:
+        """A total for each group, epoch and number of channels, oldest first."""
+        totals: dict[Key, Sum] = {}
+        with self._reading() as db:
+            for part in _sums(db, detector, since, until):
+                part.add_to(totals, group(part))
+        grouped = [(int(key[0] or 0), total) for key, total in totals.items()]
+        return sorted(grouped, key=lambda each: each[1].end)
+
+    def epochs(self, detector: str) -> dict[float, EpochRecord]:
+        with self._reading() as db:
+            return epochs.records(db, _series(db, detector))
+
+    def first_time(self, detector: str) -> float | None:
+        """When its first stored counts end."""
+        with self._reading() as db:
+            series = _series(db, detector)
+            query = "SELECT min(start) FROM history WHERE series = ? AND abs(start) < ?"
+            (filed,) = db.execute(query, (series, LATEST_S)).fetchone()
+            recent = () if filed else journal.unfolded_points(db, "rates", series)["time"]
+        return float(filed or min(recent)) if filed or len(recent) else None
+
+    def settings(self, detector: str) -> tuple[Setting, ...]:
+        with self._reading() as db:
+            return checkpoints.settings(db, _series(db, detector))
+
+    def notes(self, detector: str, since: float = -_EVER, until: float = _EVER) -> list[Note]:
+        query = "SELECT time, text FROM notes WHERE detector = ? AND time > ? AND time <= ?"
+        with self._reading() as db:
+            if not database.has_table(db, "notes"):
+                return []
+            rows = db.execute(f"{query} ORDER BY time", (detector, since, min(until, LATEST_S)))
+            return [Note(time, str(text)) for time, text in rows]
+
     def lines(self, detector: str) -> list[StoredLine]:
         query = f"SELECT line, {checkpoints.LIMITS} FROM series WHERE detector = ? AND line != ''"
         with self._reading() as db:
@@ -129,8 +174,9 @@ class StoreReader:
             query = "SELECT id FROM series WHERE detector = ? AND instr(line || ?, ?) = 1"
             mark = checkpoints.CONTINUED
             rows = db.execute(query, (detector, mark, line + mark)).fetchall() if line else []
-            parts = [_points(db, "readings", series, since, until).tobytes() for (series,) in rows]
-        return at_most(points_in(parts, READING), points)
+            parts = [_points(db, "readings", series, since, until) for (series,) in rows]
+        joined = parts[0] if len(parts) == 1 else points_in(map(np.ndarray.tobytes, parts), READING)
+        return at_most(joined, points)
 
     def rates(
         self, detector: str, since: float = -_EVER, until: float = _EVER, points: int | None = None
@@ -199,7 +245,10 @@ def _sums(db: sqlite3.Connection, detector: str, since: float, until: float) -> 
     series = _series(db, detector)
     query = f"SELECT {COLUMNS} FROM spectra WHERE series = ? AND end > ? AND end <= ?"
     rows = db.execute(query, (series, since, until))
-    yield from filter(None, (decoded(Sum.from_row, row) for row in rows))
+    # Inflating is most of the work, and needs no GIL.
+    with ThreadPoolExecutor(2, "inflate") as threads:
+        while some := rows.fetchmany(_ROWS_AT_ONCE):
+            yield from filter(None, threads.map(partial(decoded, Sum.from_row), some))
     for spans, counts in journal.unfolded(db, "spans, counts", series):
         for owner, part in decoded(journal.sums, spans, counts) or ():
             if owner == series and since < part.end <= until:
@@ -211,7 +260,7 @@ def _points(db: sqlite3.Connection, column: str, series: int, since: float, unti
     filed = [row[0] for row in db.execute(query, (series, since, until))]
     recent = journal.unfolded_points(db, column, series).tobytes()
     points = points_in([*filed, recent], journal.POINT_TYPES[column])
-    return points[(points["time"] > since) & (points["time"] <= until)]
+    return points[bisect_right(points["time"], since) : bisect_right(points["time"], until)]
 
 
 def _period(

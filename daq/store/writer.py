@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 THIN_FOR_S = 0.015
 RETRY_S = 5.0
-_MOST_EVENTS, _MOST_EPOCHS = 100, 8
+_MOST_EVENTS, _MOST_EPOCHS, _MOST_NOTES = 100, 8, 1000
 
 Posted = Sequence[tuple[Priority, Sequence[Message]]]
 
@@ -194,6 +194,7 @@ class StoreWriter:
             for r in results
             for gap in r.interval.gaps
         ]
+        notes = [(r.interval.detector, note.time, note.text) for r in results for note in r.notes]
         station = self.stream, None if stopping else self._boot_id, self._running_s
         with self._connected(to_write=True) as db, transaction(db, wait_for_disk):
             self._series.note(db, results)
@@ -202,6 +203,7 @@ class StoreWriter:
             journal.append(db, results, self._series.ids)
             insert(db, "INSERT INTO alarms VALUES {}", alarms)
             insert(db, "INSERT INTO gaps VALUES {}", gaps)
+            insert(db, "INSERT INTO notes VALUES {}", notes)
             for each in (result.interval for result in results):
                 if each.late and each.new:
                     _fill_gap(db, each.detector, each.new.end - each.new.real_s, each.new.end)
@@ -305,7 +307,7 @@ def _has_news(result: Result) -> bool:
     each = result.interval
     counted = each.new or each.backlog or each.cursor or each.gaps or each.pause is not None
     noted = result.alarms or result.monitor or result.renamed or each.remember
-    return bool(counted or result.seq or noted)
+    return bool(counted or result.seq or noted or result.notes or result.settings is not None)
 
 
 def _merge_into(waiting: list[Result], result: Result) -> None:
@@ -359,4 +361,6 @@ def _merged(earlier: Result, later: Result) -> Result:
         epoch=later.epoch or earlier.epoch,
         shift=later.shift if later.epoch else earlier.shift,
         monitor=later.monitor or earlier.monitor,
+        settings=earlier.settings if later.settings is None else later.settings,
+        notes=[*earlier.notes, *later.notes][-_MOST_NOTES:],
     )

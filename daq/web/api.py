@@ -5,27 +5,32 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from functools import partial
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from aiohttp import web
 from pydantic import Field
 
 from daq import messages
+from daq.analysis.nuclides import BACKGROUND, SOURCES
 from daq.config.names import Name
 from daq.config.web import WebConfig
 from daq.driver.options import unknown
-from daq.errors import InputError
+from daq.errors import InputError, OperationError
+from daq.export.saved import SavedCounts
 from daq.export.selection import Selection
 from daq.export.spectra import summed
 from daq.export.tables import as_csv
-from daq.files import spectrum_bytes
+from daq.files import read_spectrum, spectrum_bytes
+from daq.report.detector import gather
+from daq.report.document import report_bytes
 from daq.scan import archive
-from daq.spectrum import Calibration, Slice, Spectrum, iso_time
+from daq.spectrum import Calibration, Slice, iso_time
 from daq.station.view import DetectorSnapshot, StationView
 from daq.store.reader import StoreReader
-from daq.web import views
+from daq.web import spectra, views
 from daq.web.requests import Refusal, Span, as_download, as_json, body_of, query_of
+from daq.web.spectra import Counted, Counts, SpectrumQuery
 
 T = TypeVar("T")
 
@@ -36,13 +41,8 @@ _HOUR_S = 3600.0
 _SENT_BY_FORMS = "application/x-www-form-urlencoded", "multipart/form-data", "text/plain"
 
 
-class SpectrumQuery(Span):
-    stored: bool = False
-    stabilized: bool = False
-    channels: int | None = None
-    fits: bool = False
-    markov: bool = False
-    format: Literal["json", "spe", "n42", "csv"] = "json"
+class CountsQuery(Span):
+    limit: int = Field(default=100, ge=1, le=5000)
 
 
 class HistoryQuery(Span):
@@ -83,6 +83,8 @@ class Api:
             web.get("/api/detectors/{detector}/history", self._history),
             web.get("/api/detectors/{detector}/waterfall", self._waterfall),
             web.get("/api/detectors/{detector}/{table:history|rates|events}.csv", self._table),
+            web.get("/api/detectors/{detector}/counts", self._saved_counts),
+            web.get("/api/detectors/{detector}/report.{format:pdf|png|json}", self._report),
             web.get("/api/scans/{scan}", self._scan),
             web.get("/api/scans/{scan}/{document}", self._document),
             web.post("/api/commands/{verb}", self._command),
@@ -99,7 +101,9 @@ class Api:
             for name, verb in self._station.commands.verbs.items()
         }
         paths = [path for path in paths if " /api/" in path]
-        return as_json({"schema": 1, "paths": paths, "commands": commands})
+        return as_json(
+            {"schema": 1, "paths": paths, "commands": commands, "sources": [*SOURCES, BACKGROUND]}
+        )
 
     async def _command(self, request: web.Request) -> web.Response:
         verb, commands = request.match_info["verb"], self._station.commands
@@ -147,19 +151,57 @@ class Api:
 
     async def _spectrum(self, request: web.Request) -> web.Response:
         detector, query = self._detector(request), query_of(request, SpectrumQuery)
-        if query.stored or query.stabilized or query.since or query.until or query.span_s:
-            spectrum, end = await self._off_the_loop(partial(self._sum, detector, query)), None
-        else:
-            window = detector.window or await self._ring(detector.name)
-            spectrum, end = detector.calibrated(window).as_spectrum(detector.name), window.end
+        shown = await self._counted(detector, query, query.channels)
         if query.format == "json":
-            can = not self._station.snapshot().preparing
+            channels, can_fit = len(shown.spectrum.counts), not self._station.snapshot().preparing
+            other = await self._counted(detector, query.other, channels) if query.other else None
             return await self._json_off_the_loop(
-                partial(views.spectrum, spectrum, end, query.fits and can, query.markov and can)
+                partial(spectra.view, shown, other, query, can_fit)
             )
-        content = await self._off_the_loop(partial(spectrum_bytes, spectrum, query.format))
+        content = await self._off_the_loop(partial(spectrum_bytes, shown.spectrum, query.format))
+        stamp = query.count.partition(".")[0] if query.count else _stamp(query)
         kind = "-stabilized" * query.stabilized
-        return as_download(content, f"{detector.name}{kind}-{_stamp(query)}.{query.format}")
+        return as_download(content, f"{detector.name}{kind}-{stamp}.{query.format}")
+
+    async def _counted(
+        self, detector: DetectorSnapshot, which: Counts, channels: int | None
+    ) -> Counted:
+        def read() -> Counted:
+            if which.count:
+                saved = self._saved(detector.name)
+                return Counted(read_spectrum(saved.path(which.count)), saved.ends()[which.count])
+            selection = Selection(self._store, detector.name, *which.bounds())
+            total, _ = summed(selection, detector.config, which.stabilized, channels)
+            return Counted(total, selection.until)
+
+        if which.count or which.is_stored:
+            return await self._off_the_loop(read)
+        window = detector.window or await self._ring(detector.name)
+        return Counted(detector.calibrated(window).as_spectrum(detector.name), window.end, True)
+
+    def _saved(self, detector: str) -> SavedCounts:
+        return SavedCounts(self._store.path.parent, detector)
+
+    async def _saved_counts(self, request: web.Request) -> web.Response:
+        saved, query = self._saved(self._detector(request).name), query_of(request, CountsQuery)
+        return await self._json_off_the_loop(
+            partial(spectra.listing, saved, *query.bounds(), query.limit)
+        )
+
+    async def _report(self, request: web.Request) -> web.Response:
+        detector, query = self._detector(request), query_of(request, Span)
+        station, format = self._station.snapshot(), request.match_info["format"]
+        if station.preparing:
+            raise OperationError("the analysis is still being prepared; try again in a minute")
+
+        def write() -> bytes:
+            selection = Selection(self._store, detector.name, *query.bounds())
+            report = gather(station.config.station.name, selection, detector.config)
+            return report_bytes(report, format)
+
+        content = await self._off_the_loop(write)
+        name = f"{detector.name}-report-{_stamp(query)}.{format}"
+        return as_json(content) if format == "json" else as_download(content, name)
 
     async def _ring(self, detector: str) -> Slice:
         """The window of a detector that has no result yet."""
@@ -167,10 +209,6 @@ class Api:
         clocks = ring["live_s"], ring["real_s"], datetime.fromisoformat(ring["time"]).timestamp()
         scale = ring["calibration"] and Calibration(ring["calibration"])
         return Slice(np.array(ring["counts"]), *clocks, calibration=scale)
-
-    def _sum(self, detector: DetectorSnapshot, query: SpectrumQuery) -> Spectrum:
-        selection = Selection(self._store, detector.name, *query.bounds())
-        return summed(selection, detector.config, query.stabilized, query.channels)[0]
 
     async def _history(self, request: web.Request) -> web.Response:
         owner, query = self._detector(request), query_of(request, HistoryQuery)

@@ -1,22 +1,23 @@
-"""Spectra, histories and alarms as the API gives them. All but `latest` run off the loop."""
+"""Histories, waterfalls and alarms as the API gives them. All but `latest` run off the loop."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from daq import analysis, messages
+from daq import messages
 from daq.alarms import Alarm
 from daq.driver.options import unknown
 from daq.errors import InputError
-from daq.spectrum import Spectrum, iso_time
+from daq.spectrum import iso_time
 from daq.station.view import DetectorSnapshot
 from daq.store.history import Points, rate_and_dead_time
 from daq.store.reader import Period, StoreReader
 
 _WATERFALL_COLUMNS = 512
-_MOST_GAPS = 500
+_MOST_GAPS = _MOST_NOTES = 500
 
 
 def latest(detector: DetectorSnapshot, stream: str) -> dict[str, Any]:
@@ -27,6 +28,8 @@ def latest(detector: DetectorSnapshot, stream: str) -> dict[str, Any]:
         "zero_channel": detector.config.zero_channel,
         "result": messages.peaks(result, stream) if result else None,
         "followed": detector.lines,
+        "limits": detector.config.alarms.model_dump(),
+        "given_lines": {name: line.model_dump() for name, line in detector.config.lines.items()},
         "lines": {
             name: {
                 "time": iso_time(reading.time),
@@ -41,28 +44,6 @@ def latest(detector: DetectorSnapshot, stream: str) -> dict[str, Any]:
 
 def alarms(owned: Iterable[tuple[str, Alarm]]) -> list[dict[str, Any]]:
     return [{"detector": name or None, **messages.alarm_change(alarm)} for name, alarm in owned]
-
-
-def spectrum(data: Spectrum, end: float | None, fits: bool, markov: bool) -> dict[str, Any]:
-    view: dict[str, Any] = {
-        "start": iso_time(data.start.timestamp()) if data.start else None,
-        "time": iso_time(end) if end else None,
-        "live_s": data.live_s,
-        "real_s": data.real_s,
-        "calibration": data.calibration.coefficients if data.calibration else None,
-        "counts": data.counts.tolist(),
-    }
-    if fits:
-        curves = analysis.fit_curves(data.counts)
-        peaks = sorted((p for curve in curves for p in curve.peaks), key=lambda p: p.position)
-        view["peaks"] = [messages.peak_fields(peak, data.calibration) for peak in peaks]
-        view["fits"] = [
-            {"first": c.first, "model": _rounded(c.model), "background": _rounded(c.background)}
-            for c in curves
-        ]
-    if markov:
-        view["log_invariant"] = _rounded(analysis.log_invariant(data.counts))
-    return view
 
 
 def history(
@@ -87,12 +68,13 @@ def history(
     return {
         "since": since,
         "until": until,
-        "rates": _columns(rates) | {name: _rounded(values) for name, values in derived.items()},
+        "rates": _columns(rates) | {name: rounded(values) for name, values in derived.items()},
         "lines": {
             name: _references(each) | _columns(store.history(detector, name, since, until, points))
             for name, each in stored.items()
             if line in (None, name)
         },
+        "notes": [asdict(note) for note in store.notes(detector, since, until)[-_MOST_NOTES:]],
         "gaps": [
             {"start": gap.start, "end": gap.end, "reason": gap.reason}
             for gap in sorted(gaps[:_MOST_GAPS], key=lambda gap: gap.start)
@@ -113,7 +95,7 @@ def waterfall(periods: Sequence[Period], first: int, last: int | None) -> dict[s
         {
             "start": period.start,
             "end": period.end,
-            "rate_cps": _rounded(np.add.reduceat(counts, starts) / widths / live_s, 3),
+            "rate_cps": rounded(np.add.reduceat(counts, starts) / widths / live_s, 3),
         }
         for period, counts in parts
         if channels and (live_s := period.spectrum.live_s)
@@ -128,12 +110,12 @@ def _references(line: object) -> dict[str, float]:
 
 def _columns(points: Points) -> dict[str, Any]:
     return {
-        name: _rounded(points[name]) if points.dtype[name] == np.float32 else points[name].tolist()
+        name: rounded(points[name]) if points.dtype[name] == np.float32 else points[name].tolist()
         for name in points.dtype.names or ()
     }
 
 
-def _rounded(values: NDArray[Any], digits: int = 7) -> list[float]:
+def rounded(values: NDArray[Any], digits: int = 7) -> list[float]:
     """To significant digits, which halves the JSON."""
     exact = values.astype(np.float64)
     with np.errstate(all="ignore"):

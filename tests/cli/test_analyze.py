@@ -11,10 +11,10 @@ from matplotlib.image import imread
 from typer.testing import CliRunner
 
 from daq.cli.analyze import analyze
-from daq.cli.peaks.plot import figure
-from daq.cli.peaks.result import Request, analyse_file
 from daq.errors import InputError
 from daq.files import write_spectrum
+from daq.report.fitted import Request, analyse_file
+from daq.report.fitted_plot import figure
 from daq.spectrum import Calibration, Spectrum
 from tests import needs
 

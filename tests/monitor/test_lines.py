@@ -178,12 +178,13 @@ def test_the_first_saved_format_still_opens():
     assert rig.step().lines[0].drift_percent == pytest.approx(-20, abs=0.4)
 
 
-def test_what_is_saved_has_the_keys_and_values_of_the_second_format():
-    saved = (Path(__file__).parent / "state-2.json").read_bytes()
+@pytest.mark.parametrize("number", [2, 3])
+def test_what_is_saved_has_the_keys_and_values_of_the_third_format(number):
+    saved, third = ((Path(__file__).parent / f"state-{n}.json").read_bytes() for n in (number, 3))
     config = {"lines": {"cs": {"channel": 240, "energy_kev": 661.657}}}
     rig = Rig(config=config)
     rig.monitor = Monitor("d", rig.config, saved)
-    assert json.loads(rig.monitor.save()) == json.loads(saved)
+    assert json.loads(rig.monitor.save()) == json.loads(third)
     rig.sim.gain_factor = 0.8
     found = rig.run(2)
     assert found.lines[0].drift_percent == pytest.approx(-20, abs=0.4)
@@ -193,7 +194,7 @@ def test_what_is_saved_has_the_keys_and_values_of_the_second_format():
 @pytest.mark.parametrize(
     ("saved", "why"),
     [
-        (b'{"version": 3}', "later release"),
+        (b'{"version": 4}', "later release"),
         (b"\xff junk", "damaged"),
         (b'{"gain": {"reference": {"counts": "AAAA"}}}', "damaged"),
     ],

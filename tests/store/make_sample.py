@@ -15,7 +15,9 @@ from daq.acquisition import Cursor, Gap
 from daq.acquisition.accumulator import Interval, Pause
 from daq.alarms import Alarm
 from daq.config.monitor import MonitorConfig
+from daq.config.settings import Setting
 from daq.config.store import StoreConfig
+from daq.result import Note
 from daq.spectrum import Slice
 from daq.station.pipeline import Pipeline
 from daq.store import database
@@ -28,6 +30,8 @@ SAMPLES = Path(__file__).with_name("samples")
 CONFIG = MonitorConfig(lines={"cs137": {"channel": 113, "energy_kev": 661.657}})
 DETECTOR = SimOptions(channels=512, seed=1)
 LAST_GAIN = 1.04
+NOTE = "HV raised to 820 V"
+SETTINGS = (Setting(("alarms", "warn_percent"), 0.5, None, True, MIDNIGHT),)
 _INTERVAL_S = 20.0
 # A few intervals for each tier of retention, the newest last.
 _AGES_S = (500 * DAY, 10 * DAY, HOUR, 0)
@@ -54,7 +58,7 @@ def _fill(store):
     now, gap = results[-1].interval.time, Gap(MIDNIGHT - 60, MIDNIGHT, "unplugged")
     disk = Alarm("disk", None, 2, True, now, "The disk is full.")
     last = [
-        bare("nai", now, gaps=[gap], pause=Pause.ON),
+        bare("nai", now, gaps=[gap], pause=Pause.ON, notes=[Note(now, NOTE)], settings=SETTINGS),
         bare("", now, alarms=[disk]),
     ]
     entries += store.commit(last, {Priority.ROUTINE: len(results) - 2})
@@ -80,6 +84,7 @@ def _fill(store):
             [r.interval.detector, asdict(alarm)] for r in results + last for alarm in r.alarms
         ],
         "gaps": [asdict(gap)],
+        "notes": [NOTE],
         "topics": sorted({message.topic for entry in entries for message in entry.messages}),
         "undelivered": [
             [message.topic, message.payload.decode()]

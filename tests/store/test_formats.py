@@ -14,7 +14,7 @@ from daq.station.pipeline import Pipeline
 from daq.store import database
 from daq.store.outbox import Priority
 from daq_drivers.sim import Simulator
-from tests.store.make_sample import CONFIG, DETECTOR, LAST_GAIN, SAMPLES
+from tests.store.make_sample import CONFIG, DETECTOR, LAST_GAIN, SAMPLES, SETTINGS
 from tests.store.results import DAY, thin_fully
 
 
@@ -50,6 +50,8 @@ def test_its_sums_and_history_are_whole(expected, store, reader, thinned):
     assert [line.reference for line in reader.lines("nai")] == [expected["reference"]]
     assert reader.alarms() == [(owner, Alarm(**alarm)) for owner, alarm in expected["alarms"]]
     assert reader.gaps("nai") == [Gap(**gap) for gap in expected["gaps"]]
+    assert [note.text for note in reader.notes("nai")] == expected.get("notes", [])
+    assert store.checkpoint("nai").settings == SETTINGS * ("notes" in expected)
 
 
 def test_its_outbox_is_whole(expected, store):

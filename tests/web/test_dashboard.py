@@ -1,51 +1,13 @@
-"""The dashboard in Chromium. Each test also fails on a console error or a foreign request."""
+"""The dashboard in Chromium."""
 
 import re
 import signal
-from contextlib import contextmanager
 
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from tests.lab import PATIENCE_S, Running, free_port, simulated
-from tests.needs import program
+from tests.lab import Running, free_port, simulated
+from tests.web.browser import HOSTILE, SPECTRUM, browsing, button, holds
 from tests.web.client import daemon_with_web
-
-HOSTILE = "../<img src=x onerror=alert(1)>&\"'#?%2F"
-SPECTRUM = "document.querySelector('.spectrum')"
-
-expect.set_options(timeout=1000 * PATIENCE_S)
-
-
-@contextmanager
-def browsing(url, **options):
-    # Not a fixture: Playwright's own event loop must be gone before the next asynchronous test.
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium"))
-        page, faults, requested = browser.new_page(**options), [], []
-        page.set_default_timeout(1000 * PATIENCE_S)
-        page.on("console", lambda line: line.type == "error" and faults.append(line.text))
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("request", lambda request: requested.append(request.url))
-        page.on("websocket", lambda feed: requested.append(feed.url.replace("ws", "http", 1)))
-        page.goto(url)
-        yield page
-        browser.close()
-    assert faults == []
-    origin = re.match(r"http://[^/]+/", url)[0]
-    assert [each for each in requested if not each.startswith((origin, "data:"))] == []
-
-
-def holds(page, expression, argument=None):
-    """Playwright's own wait evaluates text in the page, which its security policy forbids."""
-    for _ in range(10 * PATIENCE_S):
-        if value := page.evaluate(f"argument => {expression}", argument):
-            return value
-        page.wait_for_timeout(100)
-    raise AssertionError(f"never true: {expression}")
-
-
-def button(page, name):
-    return page.get_by_role("button", name=name, exact=True)
 
 
 def see_the_spectrum_update_under_a_zoom(page):
@@ -64,7 +26,7 @@ def see_the_spectrum_update_under_a_zoom(page):
     low, high = page.evaluate(f"{SPECTRUM}.layout.xaxis.range")
     assert (round(low / 8192, 2), round(high / 8192, 2)) == (0.2, 0.5)
 
-    button(page, "Markov").click()
+    button(page, "Search curve").click()
     expect(page.locator(".spectrum .y2title")).to_have_text("ln u")
     expect(page.locator(".waterfall image")).to_be_visible()
     expect(page.locator(".trends")).to_contain_text("drift (%)")

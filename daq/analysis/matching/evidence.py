@@ -34,6 +34,8 @@ class Evidence:
     lines: Mapping[str, Sought] = field(default_factory=dict)
     sources: tuple[str, ...] = ()
     device: Calibration | None = None
+    device_is: str = "the analyzer's own calibration"
+    """In words, since the user's points can stand in for it."""
     earlier: Calibration | None = None
     """The scale that held before the spectrum last changed."""
     earlier_lines: int = 0

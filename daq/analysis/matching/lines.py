@@ -11,17 +11,20 @@ from dataclasses import replace
 
 from daq.analysis.calibration import adjust, calibrate
 from daq.analysis.matching.blends import AMBIENT, UNNAMED, leading
-from daq.analysis.matching.evidence import CLEAR_PEAK, SAME_FWHM, Answer, Evidence
+from daq.analysis.matching.evidence import CLEAR_PEAK, SAME_FWHM, Answer, Evidence, Sought
 from daq.analysis.matching.hints import place_by_hints
 from daq.analysis.matching.pattern import MIN_LEAD, MIN_ODDS, Seen, Trial
 from daq.analysis.matching.scales import PROOF, Scales, recognise
 from daq.analysis.matching.shift import Measured
 from daq.analysis.nuclides import LIBRARY
 from daq.analysis.peak import Match, Origin, Peak
+from daq.errors import InputError
 from daq.spectrum import NO_SHIFT, Calibration, GainShift, channel_of
 
 _CLEAN_FWHM, _FAINT_FWHM = 0.03, 0.15
 """The errors of a source's strong lines, and of lines that may well be blends."""
+_TYPED_REACH = 1.03
+"""The factor by which a channel that is given with its energy may be off."""
 _OF_THE_ROOM = {line.source for line in AMBIENT}
 
 
@@ -46,7 +49,7 @@ def match(peaks: Sequence[Peak], evidence: Evidence) -> Answer:
             return replace(answer, doubt=f"the peaks do not look as they should if {said}")
         return _on_the_devices_word(answer, evidence)
     rivals = (trial for trial, odds in scales.odds.items() if odds > scales.odds[best] - MIN_LEAD)
-    dissent = _dissent(best, evidence.device)
+    dissent = _dissent(best, evidence)
     if any(rival.contradicts(best) for rival in rivals):
         unplaced = evidence.energies.keys() - answer.peaks.keys()
         ambiguous = {
@@ -113,6 +116,22 @@ def match(peaks: Sequence[Peak], evidence: Evidence) -> Answer:
     return replace(
         answer, scale=scale, origin=origin, lines=len(strong), proven=best.odds >= 2 * PROOF
     )
+
+
+def peak_near(peaks: Sequence[Peak], channel: float) -> Peak:
+    """The one that a person means by that channel. Raises InputError if there is none."""
+    evidence = Evidence(
+        lines={"": Sought(channel)},
+        reach=_TYPED_REACH,
+        least_significance=0,
+        stands_out=0,
+        sure=0.5,
+    )
+    if peak := match(peaks, evidence).peaks.get(""):
+        return peak
+    nearest = min(peaks, key=lambda peak: abs(peak.position - channel), default=None)
+    hint = f"; the nearest is at {nearest.position:.1f}" if nearest else ""
+    raise InputError(f"there is no peak near channel {channel:g}{hint}")
 
 
 def shift_by_known_lines(spectrum: Measured, expected: Calibration) -> GainShift | None:
@@ -189,9 +208,7 @@ def _by_energy(
     placed, ambiguous = dict(by_channel.peaks), dict(by_channel.ambiguous)
     matches, doubt, displaced = best.matches(), None, set()
     # It takes more to believe a line far from its channel.
-    sure = best.odds >= PROOF or (
-        evidence.device is not None and not _dissent(best, evidence.device)
-    )
+    sure = best.odds >= PROOF or (evidence.device is not None and not _dissent(best, evidence))
     for name, energy_kev in evidence.energies.items():
         said = evidence.lines[name].channel
         channel, hinted = said or -math.inf, placed.get(name)
@@ -245,10 +262,10 @@ def _on_the_devices_word(answer: Answer, evidence: Evidence) -> Answer:
     return replace(answer, scale=evidence.device, origin="device" if evidence.device else None)
 
 
-def _dissent(best: Trial, device: Calibration | None) -> str | None:
+def _dissent(best: Trial, evidence: Evidence) -> str | None:
     """Set if the device puts the trial's strongest line more than its width away."""
     line = max(best.matches(), key=lambda each: each.peak.area * each.energy_kev, default=None)
-    if device is None or line is None:
+    if (device := evidence.device) is None or line is None:
         return None
     channel = line.peak.position
     device_kev = device.energy_kev(channel)
@@ -256,7 +273,7 @@ def _dissent(best: Trial, device: Calibration | None) -> str | None:
         return None
     return (
         f"the peak that seems to be {line.energy_kev:g} keV is at {device_kev:.1f} keV "
-        "by the analyzer's own calibration"
+        f"by {evidence.device_is}"
     )
 
 

@@ -5,10 +5,10 @@ import math
 from dataclasses import asdict, fields
 
 from daq.analysis import Peak
-from daq.cli.peaks.result import Result
 from daq.export.csv_text import as_text, csv_text
 from daq.files.scales import TabulatedCalibration
 from daq.files.text import one_line
+from daq.report.fitted import Fitted
 
 _CSV_COLUMNS = (
     "file",
@@ -23,7 +23,7 @@ CSV_HEADER = ",".join(_CSV_COLUMNS) + "\n"
 _ORIGINS = {"file": "the file", "source": "the sources' lines", "energies": "the energies given"}
 
 
-def _peak_fields(result: Result, peak: Peak) -> dict[str, float | str | None]:
+def _peak_fields(result: Fitted, peak: Peak) -> dict[str, float | str | None]:
     values = asdict(peak)
     if calibration := result.calibration:
         values["energy_kev"] = calibration.energy_kev(peak.position)
@@ -36,7 +36,7 @@ def _peak_fields(result: Result, peak: Peak) -> dict[str, float | str | None]:
     }
 
 
-def as_json(result: Result) -> str:
+def as_json(result: Fitted) -> str:
     spectrum, calibration = result.spectrum, result.calibration
     record = {
         "file": str(result.path),
@@ -56,7 +56,7 @@ def as_json(result: Result) -> str:
     return json.dumps(record) + "\n"
 
 
-def as_csv(result: Result) -> str:
+def as_csv(result: Fitted) -> str:
     name = as_text(str(result.path), guard="./")  # still the same file
     rows = (
         {"file": name, "index": result.index, **_peak_fields(result, peak)}
@@ -66,7 +66,7 @@ def as_csv(result: Result) -> str:
     return csv_text(map(row.get, _CSV_COLUMNS) for row in rows)
 
 
-def as_table(result: Result) -> str:
+def as_table(result: Fitted) -> str:
     lines = [*_summary(result), ""]
     if result.peaks:
         lines += _aligned([_row(result, peak) for peak in result.peaks])
@@ -77,7 +77,7 @@ def as_table(result: Result) -> str:
     return "\n  ".join(lines).replace("\n  \n", "\n\n") + "\n\n"
 
 
-def _summary(result: Result) -> list[str]:
+def _summary(result: Fitted) -> list[str]:
     spectrum = result.spectrum
     facts = [f"{len(spectrum.counts):,} channels", f"{result.total_counts:,} counts"]
     times = {"live": spectrum.live_s, "real": spectrum.real_s}
@@ -101,7 +101,7 @@ def _polynomial(coefficients: tuple[float, ...]) -> str:
     return " + ".join(terms).replace("+ -", "- ")
 
 
-def _row(result: Result, peak: Peak) -> dict[str, str]:
+def _row(result: Fitted, peak: Peak) -> dict[str, str]:
     row = {
         "channel": _measured(peak.position, peak.position_err),
         "FWHM": _measured(peak.fwhm, peak.fwhm_err),
@@ -111,6 +111,8 @@ def _row(result: Result, peak: Peak) -> dict[str, str]:
         row["keV"] = f"{calibration.energy_kev(peak.position):.2f}"
         row["FWHM keV"] = f"{peak.fwhm * slope:.2f}"
     row["area"] = _measured(peak.area, peak.area_err, 0)
+    if live_s := result.spectrum.live_s:
+        row["net cps"] = _measured(peak.area / live_s, peak.area_err / live_s, 7)
     row["sigmas"] = f"{peak.significance:.1f}"
     row["chi2/ndf"] = f"{peak.chi2_ndf:.2f}{' ' if peak.reliable else '?'}"
     if result.matches:

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from daq.cli.peaks.plot import save_figure
 from daq.cli.series.run import Series
 from daq.monitor.values import LineReading
+from daq.report.fitted_plot import save_figure
 from daq.spectrum import Doubles
 
 _COLOURS = ("#3b4a5a", "#d99a00", "#d6452b")

@@ -4,18 +4,21 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from daq.acquisition.accumulator import Interval
 from daq.alarms import Alarm
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
-from daq.files.read import read_spectra
 from daq.files.scales import as_polynomial
 from daq.monitor.values import LineReading
+from daq.report.causes.temperature import Log
 from daq.result import Result
-from daq.spectrum import Slice, Spectrum
+from daq.spectrum import Slice, Spectrum, iso_time
 from daq.station.pipeline import Pipeline
 
 UNTIMED_S = 60.0
+_LOG_GAP_S = 3 * 3600.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,8 +34,9 @@ class Step:
 
 
 class Series:
-    def __init__(self, detector: str, config: MonitorConfig) -> None:
-        self._pipeline = Pipeline(detector, config)
+    def __init__(self, detector: str, config: MonitorConfig, log: Log | None = None) -> None:
+        self._pipeline, self._log = Pipeline(detector, config), log
+        self._without_temperature = 0
         self._channels = 0
         self._untimed = self._undated = 0
         self._simplified = ""
@@ -42,29 +46,33 @@ class Series:
     def dated(self) -> bool:
         return not self._undated
 
-    def add_file(self, path: Path) -> Iterator[Result]:
-        spectra = read_spectra(path)
-        spectra = [spectrum for spectrum in spectra if not spectrum.background] or spectra
-        for index, spectrum in enumerate(spectra):
-            self._channels = self._channels or len(spectrum.counts)
-            if len(spectrum.counts) != self._channels:
-                raise InputError(
-                    f"{path}: left out, as it has {len(spectrum.counts):,} channels "
-                    f"and the first spectrum has {self._channels:,}"
-                )
-            part = self._as_slice(spectrum)
-            result = self._pipeline.analyse(Interval(self._pipeline.name, part.end), part, part)
-            self.steps.append(
-                Step(
-                    f"{path.name}[{index}]" if len(spectra) > 1 else path.name,
-                    part.end,
-                    int(part.counts.sum()),
-                    spectrum.live_s or spectrum.real_s,
-                    {reading.name: reading for reading in result.readings},
-                    result.alarms,
-                )
+    def add(self, path: Path, label: str, spectrum: Spectrum) -> Result:
+        self._channels = self._channels or len(spectrum.counts)
+        if len(spectrum.counts) != self._channels:
+            raise InputError(
+                f"{path}: left out, as it has {len(spectrum.counts):,} channels "
+                f"and the first spectrum has {self._channels:,}"
             )
-            yield result
+        part, pipeline = self._as_slice(spectrum), self._pipeline
+        interval = Interval(pipeline.name, part.end, part, part)
+        result = pipeline.filed(pipeline.analyse(interval, part, part))
+        readings = {reading.name: reading for reading in result.readings}
+        live_s = spectrum.live_s or spectrum.real_s
+        self.steps.append(
+            Step(label, part.end, int(part.counts.sum()), live_s, readings, result.alarms)
+        )
+        return result
+
+    def _celsius(self, start: float, end: float) -> float | None:
+        if (log := self._log) is None:
+            return None
+        first, last = np.searchsorted(log.times, (start, end))
+        if first < last:
+            return float(log.celsius[first:last].mean())
+        if 0 < first < len(log.times) and log.times[first] - log.times[first - 1] <= _LOG_GAP_S:
+            return float(np.interp((start + end) / 2, log.times, log.celsius))
+        self._without_temperature += 1
+        return None
 
     def _as_slice(self, spectrum: Spectrum) -> Slice:
         real_s = spectrum.real_s or spectrum.live_s or UNTIMED_S
@@ -80,6 +88,7 @@ class Series:
             real_s,
             start + real_s,
             times_estimated=not (spectrum.live_s and spectrum.real_s),
+            temperature_c=self._celsius(start, start + real_s),
             calibration=scale,
         )
 
@@ -100,6 +109,12 @@ class Series:
         times = [step.time for step in self.steps]
         if self.dated and times != sorted(times):
             yield "the spectra were taken as given, which is not the order of their dates"
+        if self._log and self._without_temperature:
+            first, last = (iso_time(time)[:16] for time in self._log.times[[0, -1]])
+            yield (
+                f"the temperature log, from {first} to {last}, says nothing of "
+                f"{self._without_temperature} of the {len(times)} spectra"
+            )
         found, names = self.by_line(), self._pipeline.monitor.line_names
         for name in names:
             if name not in found:

@@ -3,15 +3,16 @@
 import { command, get, refresher } from "./api.js";
 import { badge, SEVERITIES } from "./condition.js";
 import { h, menu, show, table } from "./dom.js";
-import { clock, counted, fixed, posix } from "./format.js";
+import { clock, counted, fixed, localTimes, posix } from "./format.js";
 import { live } from "./live.js";
 
 const MOST_SHOWN = 100;
+const OF_A_CHANGE = ["gain-drift", "line-lost", "calibration", "no-counts"];
 const HOLDS = [
   ["15 minutes", 900],
   ["1 hour", 3600],
   ["8 hours", 28800],
-  ["until released", undefined],
+  ["until resumed", undefined],
 ];
 
 /** Worst first, then those that nobody has seen. The station's own have no detector. */
@@ -23,7 +24,7 @@ export function raisedAlarms() {
   return alarms.sort((a, b) => b.severity - a.severity || a.acknowledged - b.acknowledged);
 }
 
-export function holdMenu(detector, label = "Hold alarms") {
+export function holdMenu(detector, label = "Suspend alarms") {
   const item = ([words, seconds]) =>
     h(
       "button",
@@ -32,7 +33,7 @@ export function holdMenu(detector, label = "Hold alarms") {
           command(
             "hold",
             { detector, duration_s: seconds },
-            `Alarms held ${seconds ? "for " : ""}${words}.`,
+            `Alarms are suspended ${seconds ? "for " : ""}${words}.`,
           ),
       },
       words,
@@ -40,24 +41,48 @@ export function holdMenu(detector, label = "Hold alarms") {
   return h("span.command", menu(label, HOLDS.map(item)));
 }
 
-export function rebaseButton(detector, line) {
+export function rebaseButton(detector, line, label) {
   function rebase() {
     const what = line ? `the line ${line}` : "every line";
-    const question = `Measure the reference of ${what} of ${detector} anew? Drift then counts from where it is now.`;
-    if (confirm(question))
-      command("rebase", { detector, line }, "A new reference is being measured.");
+    const question = `Take the present position and width of ${what} of ${detector} as normal? Drift then counts from here.`;
+    if (confirm(question)) command("rebase", { detector, line }, "Drift counts from now on.");
   }
-  return h("button.command", { onclick: rebase }, "Rebase");
+  return h("button.command", { onclick: rebase }, label);
+}
+
+/** The two answers to a spectrum that has changed. */
+function answers(detector, named) {
+  const answer = (changed, effect) => {
+    const onclick = () =>
+      confirm(`${effect} Go on?`) &&
+      command("rebase", { detector, changed }, "Drift counts from now on.");
+    return h("button", { onclick }, `I changed the ${changed}`);
+  };
+  return h(
+    "li.answers.command",
+    { "data-key": `${detector} answers` },
+    h("span.grows", `Did you change something${named ? ` at ${detector}` : ""}?`),
+    h(
+      "div.bar",
+      answer(
+        "gain",
+        "The same lines are followed at their new places, and drift counts from there.",
+      ),
+      answer(
+        "source",
+        "The gain is taken to be as it was, so the calibration is kept unless the spectrum speaks against it. Lines that have gone are no longer followed.",
+      ),
+    ),
+  );
 }
 
 const owner = ({ detector }) =>
   detector ? h("a", { href: `#/detector/${detector}` }, detector) : "station";
 const subject = (alarm) => (alarm.line ? `${alarm.kind} ${alarm.line}` : alarm.kind);
-const sentence = ({ detector, message }) =>
-  (message.startsWith(`${detector}: `) ? message.slice(detector.length + 2) : message).replaceAll(
-    " %",
-    "\u00a0%",
-  );
+function sentence({ detector, message }) {
+  const text = message.startsWith(`${detector}: `) ? message.slice(detector.length + 2) : message;
+  return localTimes(text).replaceAll(" %", "\u00a0%");
+}
 
 function entry(alarm) {
   const { detector, kind, line } = alarm;
@@ -81,27 +106,38 @@ function entry(alarm) {
       alarm.acknowledged
         ? h("span.quiet", "✓ acknowledged")
         : h("button.command.primary", { onclick: acknowledge }, "Acknowledge"),
-      detector && holdMenu(detector, "Hold"),
-      detector &&
-        (line || kind === "gain-drift") &&
-        rebaseButton(detector, kind === "gain-drift" ? undefined : line),
+      detector && holdMenu(detector, "Suspend"),
+      kind === "resolution" && rebaseButton(detector, line, "Accept this width"),
     ),
   );
 }
 
-export function alarmList(alarms, most) {
+export function alarmList(alarms, most, showMore) {
   if (!alarms.length) return null;
   const more =
     alarms.length > most &&
-    h("li", h("a", { href: "#/alarms" }, `and ${fixed(alarms.length - most)} more`));
-  return h("ul.alarms", alarms.slice(0, most).map(entry), more);
+    h(
+      "li",
+      h("a", { href: "#/alarms", onclick: showMore }, `and ${fixed(alarms.length - most)} more`),
+    );
+  const shown = alarms.slice(0, most);
+  const changes = shown.filter((alarm) => OF_A_CHANGE.includes(alarm.kind));
+  const lastOf = new Map(changes.map((alarm) => [alarm.detector, alarm]));
+  const named = shown.some((alarm) => alarm.detector !== shown[0].detector);
+  const entries = (alarm) => [
+    entry(alarm),
+    lastOf.get(alarm.detector) === alarm && answers(alarm.detector, named),
+  ];
+  return h("ul.alarms", shown.map(entries), more);
 }
 
 export function alarmsPage() {
   const [raised, history, problem] = [h("div"), h("div"), h("p.problem")];
+  let [limit, most] = [MOST_SHOWN, MOST_SHOWN];
 
   async function load() {
-    const { changes } = await get("alarms");
+    const { changes } = await get("alarms", { limit });
+    const onclick = () => [(limit = Math.min(5 * limit, 5000)), refresh.now()];
     const change = (alarm) => [
       clock(posix(alarm.time)),
       alarm.acknowledged && alarm.severity
@@ -115,6 +151,7 @@ export function alarmsPage() {
     show(
       history,
       changes.length ? table(heads, changes.reverse().map(change)) : h("p.empty", "None so far."),
+      changes.length === limit && limit < 5000 && h("button", { onclick }, "Show older ones"),
     );
   }
   const refresh = refresher(load, (text) => show(problem, text), 1);
@@ -133,10 +170,10 @@ export function alarmsPage() {
           alarms.length ? `${counted(alarms.length, "alarm")} raised` : "No alarm is raised",
         ),
         alarms.some((alarm) => !alarm.acknowledged) && everyone("acknowledge", "Acknowledge all"),
-        held > 0 && everyone("release", `Release ${counted(held, "held detector")}`),
-        holdMenu("*", "Hold all"),
+        held > 0 && everyone("release", `Resume the alarms of ${counted(held, "detector")}`),
+        holdMenu("*", "Suspend all"),
       ),
-      alarmList(alarms, MOST_SHOWN),
+      alarmList(alarms, most, () => [(most *= 5), update()]),
     );
     refresh.follow(alarms.map((alarm) => alarm.time + alarm.acknowledged).join());
   }

@@ -15,19 +15,26 @@ async function answer(response) {
 
 export const get = async (path, query) => answer(await fetch(url(path, query)));
 
-/** Says how it went. Resolves to the response's data, or to null. */
-export async function command(verb, fields, done) {
+/** Resolves to the response's data, or throws what went wrong. */
+export async function send(verb, fields) {
   const request = { method: "POST", headers: { "Content-Type": "application/json" } };
   try {
-    const response = await fetch(url(`commands/${verb}`), {
-      ...request,
-      body: JSON.stringify(fields),
-    });
-    const { data } = await answer(response);
-    if (done) toast(done);
+    const body = JSON.stringify(fields);
+    return (await answer(await fetch(url(`commands/${verb}`), { ...request, body }))).data;
+  } catch (error) {
+    throw error instanceof TypeError ? new Error("The daemon did not answer.") : error;
+  }
+}
+
+/** Says how it went. Resolves to the response's data, or to null. */
+export async function command(verb, fields, done) {
+  try {
+    const data = await send(verb, fields);
+    if (data.warning) toast(`Done, but ${data.warning}.`, true);
+    else if (done) toast(done);
     return data;
   } catch (error) {
-    toast(error instanceof TypeError ? "The daemon did not answer." : error.message, true);
+    toast(error.message, true);
     return null;
   }
 }

@@ -55,7 +55,11 @@ function patch(old, node) {
 /** One of several, as a row of buttons. `options` are [value, label] pairs. */
 export function choice(label, options, chosen, choose) {
   const button = ([value, text]) =>
-    h("button", { "aria-pressed": String(value === chosen), onclick: () => choose(value) }, text);
+    h(
+      "button",
+      { type: "button", "aria-pressed": String(value === chosen), onclick: () => choose(value) },
+      text,
+    );
   return h("span.choice", { role: "group", "aria-label": label }, options.map(button));
 }
 

@@ -46,4 +46,14 @@ export function clock(posixS) {
   return text.slice(text.slice(0, 10) === local(Date.now() / 1000).slice(0, 10) ? 11 : 0, 19);
 }
 
+/** The browser's zone, in which the pages give every time. */
+export const zone = () =>
+  new Intl.DateTimeFormat("en", { timeZoneName: "short" }).formatToParts().at(-1).value;
+
+/** A message of the daemon, with its times in that zone. */
+export const localTimes = (text) =>
+  text.replace(/\d{4}-\d\d-\d\dT[\d:.]+Z/g, (time) => clock(posix(time)));
+
+export const sentence = (text) => text[0].toUpperCase() + text.slice(1);
+
 export const counted = (number, noun) => `${fixed(number)} ${noun}${number === 1 ? "" : "s"}`;

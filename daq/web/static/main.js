@@ -4,7 +4,7 @@ import { alarmsPage, raisedAlarms } from "./alarms.js";
 import { badge, SEVERITIES, SIGNS } from "./condition.js";
 import { detectorPage } from "./detector.js";
 import { h, show } from "./dom.js";
-import { clock, fixed } from "./format.js";
+import { clock, fixed, zone } from "./format.js";
 import { connect, live } from "./live.js";
 import { overviewPage } from "./overview.js";
 import { scanPage } from "./scan.js";
@@ -51,7 +51,7 @@ function header(alarms, here) {
       "span.health",
       noBroker && badge("warning", `no broker, ${fixed(live.outbox)} waiting`),
       live.connected
-        ? h("span.pulse", `● live ${clock(live.now)}`)
+        ? h("span.pulse", `● live ${clock(live.now)} ${zone()}`)
         : badge("offline", "not connected"),
       h(
         "button",

@@ -1,7 +1,9 @@
 // The detector's past: the choice of a period and a line, for the trends and the waterfall.
 
 import { get, refresher, url } from "./api.js";
-import { choice, h, menu, show } from "./dom.js";
+import { choice, h, menu, show, table, toggle } from "./dom.js";
+import { clock } from "./format.js";
+import { dateForm } from "./forms.js";
 import { live } from "./live.js";
 import { plot, xRangeOf } from "./plot.js";
 import { trendsFigure } from "./trends.js";
@@ -22,6 +24,7 @@ const view = { spanS: null, asDrift: true };
 
 export function pastPanel(name, scale) {
   const [bar, problem, waterfallProblem] = [h("div.bar"), h("p.problem"), h("p.problem")];
+  const [dates, notes] = [h("div"), h("div.notes")];
   const path = `detectors/${name}`;
   let [history, rows, detail, chosen, zoom] = [null, null, null, null, null];
 
@@ -52,6 +55,8 @@ export function pastPanel(name, scale) {
     const start = time ?? history.rates.time.at(-1) ?? history.since;
     if (state !== "acquiring" && start < history.until)
       history.gaps.push({ start, end: history.until, reason: state ?? "" });
+    const note = ({ time, text }, index) => [index + 1, clock(time), h("bdi.remark", text)];
+    show(notes, history.notes.length > 0 && table(["Note", "Time", ""], history.notes.map(note)));
     await trends.draw();
   }
 
@@ -73,19 +78,26 @@ export function pastPanel(name, scale) {
 
   function render() {
     const option = (each) => h("option", { value: each, selected: each === line() }, each);
-    const file = ([table, label]) =>
-      h("a", { href: url(`${path}/${table}.csv`, period()), download: true }, label);
+    const file = ([file, label]) =>
+      h("a", { href: url(`${path}/${file}`, period()), download: true }, label);
     const tables = [
-      ["history", "Lines (CSV)"],
-      ["rates", "Rates (CSV)"],
-      ["events", "Alarms and gaps (CSV)"],
+      ["report.pdf", "Quality report of this period"],
+      ["history.csv", "Lines (CSV)"],
+      ["rates.csv", "Rates (CSV)"],
+      ["events.csv", "Alarms, gaps and notes (CSV)"],
     ];
+    const chosenDates = ({ since, until }) => change(() => (zoom = [since, until]));
+    function askDates(on) {
+      dates.replaceChildren(...(on ? [dateForm(chosenDates)] : []));
+      render();
+    }
     show(
       bar,
       h("h2.grows", "Trends"),
       choice("Period", SPANS, zoom ? null : view.spanS, (spanS) =>
         change(() => ([view.spanS, zoom] = [spanS, null])),
       ),
+      toggle("Dates", Boolean(dates.firstChild), askDates),
       line() &&
         choice(
           "Position as",
@@ -122,7 +134,7 @@ export function pastPanel(name, scale) {
 
   const element = h(
     "div",
-    h("section", bar, problem, trends.element),
+    h("section", bar, dates, problem, trends.element, notes),
     h(
       "section",
       h(
@@ -138,6 +150,7 @@ export function pastPanel(name, scale) {
     element,
     update,
     rescale: freshWaterfall.now,
+    refresh: () => detail && freshTrends.now(),
     close: () => [trends, waterfall].forEach((each) => each.close()),
   };
 }

@@ -46,9 +46,9 @@ export const curve = (x, y, tint, more = {}) => ({
 
 /**
  * `figure()` gives {traces, layout}, or nothing while there is no data. `zoomed` hears of each
- * zoom that the user makes.
+ * zoom that the user makes, and `clicked` of the x of each click.
  */
-export function plot(kind, figure, zoomed) {
+export function plot(kind, figure, zoomed, clicked) {
   const element = h(`div.plot.${kind}`);
   let [closed, listening] = [false, false];
 
@@ -80,6 +80,7 @@ export function plot(kind, figure, zoomed) {
     };
     await Plotly.react(element, made.traces, layout, config);
     if (zoomed && !listening) element.on("plotly_relayout", zoomed);
+    if (clicked && !listening) element.on("plotly_click", ({ points }) => clicked(points[0].x));
     listening = true;
   }
 

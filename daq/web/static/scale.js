@@ -9,10 +9,8 @@ export function sharedScale() {
     zoom: null,
     inKev: () => Boolean(scale.wantsKev && scale.calibration),
     title: () => (scale.inKev() ? "Energy (keV)" : "Channel"),
-    x: (channel) =>
-      scale.inKev()
-        ? scale.calibration.reduceRight((sum, term) => sum * channel + term, 0)
-        : channel,
+    kev: (channel) => scale.calibration.reduceRight((sum, term) => sum * channel + term, 0),
+    x: (channel) => (scale.inKev() ? scale.kev(channel) : channel),
     range: () => (scale.zoom ?? [-0.5, scale.channels - 0.5]).map(scale.x),
 
     channel(x) {

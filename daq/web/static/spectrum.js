@@ -1,58 +1,143 @@
-// The spectrum with its fits, and the table of its peaks.
+// The spectrum's panel: which counts, beside which others, and what is asked of them.
 
 import { get, refresher, url } from "./api.js";
 import { isFresh, spectrumTime } from "./condition.js";
-import { choice, h, menu, show, table, toggle } from "./dom.js";
-import { clock, counted, duration, fixed, measured, posix, significant } from "./format.js";
-import { axis, curve, plot, xRangeOf } from "./plot.js";
+import { countsChooser, PERIODS } from "./counts.js";
+import { choice, h, menu, show, toggle } from "./dom.js";
+import { clock, duration, fixed, posix } from "./format.js";
+import { field, form, numberBox, numberIn, plainButton, row as fields } from "./forms.js";
+import { lineAt, peakTable, regionTable } from "./peaks.js";
+import { plot, xRangeOf } from "./plot.js";
 import { sharedScale } from "./scale.js";
-import { colour } from "./theme.js";
+import { spectrumFigure } from "./spectrum-figure.js";
 
 const SOURCES = {
-  window: ["Live window", {}],
-  hour: ["Last hour", { span_s: 3600 }],
-  day: ["Last day", { span_s: 86400 }],
+  window: ["Live", {}],
+  ...PERIODS,
   all: ["All stored", { stored: true }],
-  stabilized: ["All, stabilised", { stabilized: true }],
+  stabilized: ["All, drift corrected", { stabilized: true }],
 };
+const OTHERS = { none: ["Compare with…", {}], ...PERIODS };
 const SUM_EVERY_S = 30;
-const LABEL_PX = 15;
+const LISTED = 100;
+const MOST_ASKED = 20;
 
 const view = { log: true, fits: true, markov: false };
 
-export function spectrumPanel(name, rescaled) {
-  const [bar, caption, peaks, problem] = [
-    h("div.bar"),
-    h("p.quiet"),
-    h("div.peaks"),
-    h("p.problem"),
-  ];
-  const scale = sharedScale();
-  const path = `detectors/${name}/spectrum`;
-  let [source, data, row, detail, yRange] = ["window", null, null, null, null];
+/** `picks` is {label(), pick(peak, line)}: what a click on a peak does. */
+export function spectrumPanel(name, rescaled, picks) {
+  const [display, comparing, tools] = [h("span.bar"), h("span"), h("div.bar")];
+  const [caption, problem] = [h("p.quiet"), h("p.problem")];
+  const [regionForm, region, peaks] = [h("div"), h("div.region"), h("div.peaks")];
+  const [scale, path] = [sharedScale(), `detectors/${name}`];
+  const saved = { counts: [], more: 0, limit: LISTED, older };
+  const asked = { subtract: false, peaks: [], region: null, marking: false, revision: 0 };
+  let [data, row, detail, yRange] = [null, null, null, null];
 
+  const reload = () => [render(), refresh.now()];
+  const unzoomed = () => [(yRange = null), reload()];
+  const source = countsChooser("Counts to show", SOURCES, saved, unzoomed);
+  const other = countsChooser("Counts to compare with", OTHERS, saved, unzoomed);
   const chart = plot(
     "spectrum",
-    () => data && figure(data, scale, yRange, chart.element.clientWidth),
-    (zoom) => {
-      const x = xRangeOf(zoom);
-      if (x !== undefined) scale.zoom = x && x.map(scale.channel);
-      if (scale.zoom && scale.zoom[1] - scale.zoom[0] < 2) scale.zoom = null;
-      if (zoom["yaxis.autorange"]) yRange = null;
-      else if ("yaxis.range[0]" in zoom) yRange = [zoom["yaxis.range[0]"], zoom["yaxis.range[1]"]];
-      if (x !== undefined || zoom["yaxis.autorange"]) redraw();
-    },
+    () =>
+      data && spectrumFigure(data, scale, { ...view, ...asked, yRange }, chart.element.clientWidth),
+    zoomed,
+    (x) => clicked(scale.channel(x)),
   );
 
+  function zoomed(zoom) {
+    const x = xRangeOf(zoom);
+    if (x && asked.marking) return mark(x.map(scale.channel));
+    if (x !== undefined) scale.zoom = x && x.map(scale.channel);
+    if (scale.zoom && scale.zoom[1] - scale.zoom[0] < 2) scale.zoom = null;
+    if (zoom["yaxis.autorange"]) yRange = null;
+    else if ("yaxis.range[0]" in zoom) yRange = [zoom["yaxis.range[0]"], zoom["yaxis.range[1]"]];
+    if (x !== undefined || zoom["yaxis.autorange"]) redraw();
+  }
+
+  function clicked(channel) {
+    const off = (peak) => Math.abs(peak.position - channel) / Math.max(peak.fwhm, pixel());
+    const [nearest] = (data.peaks ?? []).toSorted((a, b) => off(a) - off(b));
+    if (nearest && off(nearest) < 1 && !asked.marking) pick(nearest);
+  }
+
+  /** In channels, with a finger's leeway. */
+  const pixel = () =>
+    (8 * (scale.zoom ? scale.zoom[1] - scale.zoom[0] : scale.channels)) / chart.element.clientWidth;
+
+  // Channels of other counts may be of another gain.
+  const canPick = () => source.key === "window";
+  const pick = (peak) => (canPick() ? picks.pick(peak, lineAt(peak, detail)) : zoomTo(peak));
+
+  function mark(range) {
+    const within = (channel) => Math.min(Math.max(Math.round(channel), 1), scale.channels - 2);
+    asked.region = range?.map(within).toSorted((a, b) => a - b);
+    asked.revision += 1;
+    if (!range) asked.marking = false;
+    showRegionForm();
+    reload();
+  }
+
+  function showRegionForm() {
+    if (!asked.marking) return regionForm.replaceChildren();
+    const unit = scale.inKev() ? "keV" : "channel";
+    const box = (label, key, index) => {
+      const value = asked.region && Number(scale.x(asked.region[index]).toFixed(1));
+      return field(`${label} (${unit})`, numberBox(key, value));
+    };
+    function submit({ from, to }, button) {
+      const typed = [from, to].map(numberIn);
+      if (typed.includes(null)) throw new Error("Drag across the spectrum, or type both ends.");
+      const [low, high] = typed.map(scale.channel);
+      if (button?.value === "peak")
+        asked.peaks = [...asked.peaks, (low + high) / 2].slice(-MOST_ASKED);
+      mark([low, high]);
+    }
+    const content = fields(
+      [box("From", "from", 0), box("To", "to", 1)],
+      h("button", "Show counts"),
+      h("button", { value: "peak" }, "Fit a peak here"),
+      plainButton("Done", () => mark(null)),
+    );
+    regionForm.replaceChildren(form(content, submit));
+  }
+
   async function load() {
-    data = await get(path, { ...SOURCES[source][1], fits: true, markov: view.markov });
+    const withs = Object.entries(other.query).map(([key, value]) => [`with_${key}`, value]);
+    try {
+      data = await get(`${path}/spectrum`, {
+        ...source.query,
+        ...Object.fromEntries(withs),
+        subtract: withs.length > 0 && asked.subtract,
+        peak: asked.peaks.join() || null,
+        region: asked.region?.join(),
+        fits: true,
+        markov: view.markov,
+      });
+    } catch (error) {
+      element.classList.add("old"); // what is left on the screen is not what was chosen
+      throw error;
+    }
     const first = !scale.channels;
     Object.assign(scale, { calibration: data.calibration, channels: data.counts.length });
+    show(problem);
     render();
     await chart.draw();
     if (first) rescaled();
   }
   const refresh = refresher(load, (text) => show(problem, text));
+
+  async function loadSaved() {
+    Object.assign(saved, await get(`${path}/counts`, { limit: saved.limit }));
+    render();
+  }
+  const refreshSaved = refresher(loadSaved, () => {});
+
+  function older() {
+    saved.limit = Math.min(4 * saved.limit, 5000);
+    refreshSaved.now();
+  }
 
   function redraw() {
     render();
@@ -60,231 +145,127 @@ export function spectrumPanel(name, rescaled) {
     rescaled();
   }
 
-  function zoomTo(range) {
-    [scale.zoom, yRange] = [range, null];
+  function zoomTo(peak) {
+    scale.zoom = peak && [peak.position - 6 * peak.fwhm, peak.position + 6 * peak.fwhm];
+    yRange = null;
     redraw();
   }
 
-  function controls() {
-    const option = ([key, [label]]) => h("option", { value: key, selected: key === source }, label);
-    const onchange = (event) => {
-      [source, yRange] = [event.target.value, null];
-      refresh.now();
-    };
+  function displayControls() {
     const set = (target, key, then) => (value) => {
       target[key] = value;
       if (key === "log") yRange = null;
+      if (key === "wantsKev") showRegionForm();
       then();
     };
-    const file = (format) =>
-      h(
-        "a",
-        { href: url(path, { ...SOURCES[source][1], format }), download: true },
-        format.toUpperCase(),
+    const href = (format) => url(`${path}/spectrum`, { ...source.query, format });
+    const file = (format) => h("a", { href: href(format), download: true }, format.toUpperCase());
+    const either = (label, yes, no, target, key) =>
+      choice(
+        label,
+        [
+          [true, yes],
+          [false, no],
+        ],
+        target[key],
+        set(target, key, redraw),
       );
     return [
-      h("h2.grows", "Spectrum"),
-      h(
-        "select",
-        { "aria-label": "Counts to show", onchange },
-        Object.entries(SOURCES).map(option),
-      ),
-      choice(
-        "Vertical scale",
-        [
-          [true, "Log"],
-          [false, "Linear"],
-        ],
-        view.log,
-        set(view, "log", redraw),
-      ),
-      scale.calibration &&
-        choice(
-          "Unit",
-          [
-            [true, "keV"],
-            [false, "Channels"],
-          ],
-          scale.wantsKev,
-          set(scale, "wantsKev", redraw),
-        ),
+      !data?.net && either("Vertical scale", "Log", "Linear", view, "log"),
+      scale.calibration && either("Unit", "keV", "Channels", scale, "wantsKev"),
       toggle("Fits", view.fits, set(view, "fits", redraw)),
-      toggle("Markov", view.markov, set(view, "markov", refresh.now)),
+      toggle("Search curve", view.markov, set(view, "markov", refresh.now)),
       data && menu("Download", ["spe", "n42", "csv"].map(file)),
     ];
   }
 
+  function toolButtons() {
+    function setMarking(on) {
+      asked.marking = on;
+      if (!on) return mark(null);
+      showRegionForm();
+      redraw();
+    }
+    const forget = () => [(asked.peaks = []), reload()];
+    return [
+      toggle("Mark a region or a peak", asked.marking, setMarking),
+      asked.peaks.length > 0 && h("button", { onclick: forget }, "Forget marked peaks"),
+      (scale.zoom || yRange) && h("button", { onclick: () => zoomTo(null) }, "Reset zoom"),
+      h(
+        "span.quiet",
+        asked.marking
+          ? "Drag across the spectrum."
+          : `Drag to zoom.${canPick() ? " Click a peak to use it." : ""}`,
+      ),
+    ];
+  }
+
   function render() {
-    show(bar, controls());
+    source.render();
+    other.render();
+    show(display, displayControls());
+    const modes = [
+      [false, "Overlay"],
+      [true, "Subtract"],
+    ];
+    const setMode = (subtract) => [(asked.subtract = subtract), unzoomed()];
+    show(comparing, other.key !== "none" && choice("Comparison", modes, asked.subtract, setMode));
     const old = data?.time && !isFresh({ ...row, time: posix(data.time) });
-    element.classList.toggle("old", Boolean(old));
+    element.classList.toggle("old", Boolean(old || problem.textContent));
     if (!data) return show(caption, "No data yet.");
-    const total = data.counts.reduce((sum, count) => sum + count, 0);
     show(
       caption,
       old && h("strong", `Not current: as of ${clock(posix(data.time))}. `),
-      `${fixed(total)} counts in ${duration(data.live_s)} live, since ${clock(posix(data.start))}. `,
-      scale.zoom || yRange
-        ? h("button", { onclick: () => zoomTo(null) }, "Reset zoom")
-        : "Drag to zoom, or pick a peak.",
+      describe(data, source),
     );
-    show(peaks, peakTable(data, detail, zoomTo));
+    show(tools, toolButtons());
+    show(region, data.region && regionTable(data, scale));
+    const action = canPick() && { label: picks.label, pick };
+    show(peaks, peakTable(data, detail, zoomTo, action));
   }
 
   function update(latestRow, latestDetail) {
     [row, detail] = [latestRow, latestDetail];
     const time = spectrumTime(row);
-    if (time) refresh.follow(source === "window" ? time : `${!row.time} ${Math.floor(time / SUM_EVERY_S)}`);
+    const slowly = source.key !== "window" || (other.key !== "none" && !other.query.count);
+    const everyS = source.key === "window" ? 5 : SUM_EVERY_S;
+    if (time) refresh.follow(slowly ? `${!row.time} ${Math.floor(time / everyS)}` : time);
+    refreshSaved.follow(Boolean(row.count));
     render();
   }
 
-  const element = h("section", bar, problem, chart.element, caption, peaks);
-  return { element, scale, update, close: chart.close };
-}
-
-function lineAt(peak, detail) {
-  const near = ([, line]) => Math.abs(line.position - peak.position) < peak.fwhm / 2;
-  return Object.entries(detail.lines).find(near)?.[0];
-}
-
-function peakTable({ peaks, calibration }, detail, zoomTo) {
-  if (!peaks) return h("p.empty", "Peaks follow once the analysis is prepared.");
-  if (!peaks.length) return h("p.empty", "No peaks found.");
-  function cells(peak) {
-    const kev = (error) => (error * peak.fwhm_kev) / peak.fwhm;
-    const onclick = () => zoomTo([peak.position - 6 * peak.fwhm, peak.position + 6 * peak.fwhm]);
-    const pick = (text) => h("button.link", { onclick, title: "Zoom to this peak" }, text);
-    const position = measured(peak.position, peak.position_err);
-    return [
-      ...(calibration
-        ? [
-            pick(measured(peak.energy_kev, kev(peak.position_err))),
-            position,
-            measured(peak.fwhm_kev, kev(peak.fwhm_err)),
-          ]
-        : [pick(position), measured(peak.fwhm, peak.fwhm_err)]),
-      measured(peak.area, peak.area_err),
-      significant(peak.significance, 2),
-      fixed(peak.chi2_ndf, 2),
-      [lineAt(peak, detail), !peak.reliable && "▲ unreliable"].filter(Boolean).join(" "),
-    ];
+  async function open(count) {
+    await loadSaved();
+    source.choose(count);
   }
-  const places = calibration
-    ? ["Energy (keV)#", "Position (ch)#", "FWHM (keV)#"]
-    : ["Position (ch)#", "FWHM (ch)#"];
-  return [
-    table([...places, "Net area#", "Signif. (σ)#", "χ²/ndf#", "Line"], peaks.map(cells)),
-    h(
-      "small.quiet",
-      `${counted(peaks.length, "peak")}. Errors are 1 σ of the fit${calibration ? ", without the calibration’s" : ""}.`,
-    ),
-  ];
-}
 
-const highest = (values) => values.reduce((most, value) => Math.max(most, value), 1);
-
-/** The strongest peaks are labelled first, and no label covers another. */
-function labels({ peaks = [], counts }, scale, widthPx) {
-  const [low, high] = scale.range();
-  const placed = [];
-  for (const peak of [...peaks].sort((a, b) => b.significance - a.significance)) {
-    const x = scale.x(peak.position);
-    const crowded = placed.some(
-      (other) => (Math.abs(other.x - x) / (high - low)) * widthPx < LABEL_PX,
-    );
-    if (x < low || x > high || crowded) continue;
-    const top = highest(
-      counts.slice(
-        Math.max(Math.floor(peak.position - peak.fwhm / 4), 0),
-        peak.position + peak.fwhm / 4 + 2,
-      ),
-    );
-    const text = fixed(x, peak.fwhm < 0.01 * peak.position ? 1 : 0) + (peak.reliable ? "" : "?");
-    placed.push({
-      x,
-      y: view.log ? Math.log10(top) : top,
-      text,
-      textangle: -90,
-      yanchor: "bottom",
-      yshift: 3,
-      showarrow: false,
-      font: { size: 11 },
-    });
-  }
-  return placed;
-}
-
-function figure(data, scale, yRange, widthPx) {
-  const x = data.counts.map((_, channel) => scale.x(channel));
-  const [first, last] = scale.zoom ?? [0, x.length];
-  const visible = (values) => values.slice(Math.max(Math.floor(first), 0), Math.ceil(last) + 1);
-  const top = highest(visible(data.counts));
-  const bottom = Math.max(
-    0.6 * visible(data.counts).reduce((least, count) => Math.min(least, count), top),
-    0.6,
+  const element = h(
+    "section",
+    h("div.bar", h("h2.grows", "Spectrum"), source.menu, other.menu, comparing, display),
+    [source.dates, other.dates, problem, chart.element, caption, tools, regionForm, region, peaks],
   );
-  const [floor, ceiling] = [Math.log10(bottom), Math.log10(top)];
-  const fitted = view.log
-    ? [floor, ceiling + 0.17 * Math.max(ceiling - floor, 0.5)]
-    : [0, 1.18 * top];
-
-  const traces = [
-    curve(x, view.log ? data.counts.map((count) => count || 0.01) : data.counts, "data", {
-      name: "counts",
-      line: { shape: "hvh", width: 1 },
-      customdata: data.counts,
-      hoverinfo: "all",
-      hovertemplate: `%{x:.1f}${scale.inKev() ? " keV, channel %{pointNumber}" : ""}: %{customdata}<extra></extra>`,
-    }),
-  ];
-  if (view.fits) {
-    const along = (pick) => (data.fits ?? []).flatMap((fit) => [...pick(fit), null]);
-    const at = along((fit) => fit.model.map((_, index) => x[fit.first + index]));
-    traces.push(
-      curve(
-        at,
-        along((fit) => fit.model),
-        "fit",
-        { name: "fit", showlegend: true, line: { shape: "spline", width: 1.6 } },
-      ),
-      curve(
-        at,
-        along((fit) => fit.background),
-        "quiet",
-        { name: "background", showlegend: true, line: { dash: "dot" } },
-      ),
-    );
-  }
-  const markov = view.markov && data.log_invariant;
-  const layout = {
-    uirevision: "kept",
-    hovermode: "x",
-    showlegend: true,
-    xaxis: axis(scale.title(), {
-      range: scale.range(),
-      uirevision: String(scale.range()),
-      exponentformat: "none",
-      anchor: markov ? "y2" : "y",
-    }),
-    yaxis: axis("Counts per channel", {
-      type: view.log ? "log" : "linear",
-      exponentformat: view.log ? "power" : "SI",
-      range: yRange ?? fitted,
-      uirevision: String(yRange ?? fitted),
-      dtick: view.log && !yRange && ceiling - floor > 2 ? 1 : undefined,
-      domain: [markov ? 0.3 : 0, 1],
-    }),
-    annotations: view.fits ? labels(data, scale, widthPx) : [],
+  return {
+    element,
+    scale,
+    update,
+    open,
+    showLive: () => canPick() || source.choose("window"),
+    close: chart.close,
   };
-  if (markov) {
-    traces.push(
-      curve(visible(x), visible(markov), "markov", {
-        name: "Markov ln u",
-        showlegend: true,
-        yaxis: "y2",
-      }),
-    );
-    layout.yaxis2 = axis("ln u", { domain: [0, 0.26], fixedrange: true, exponentformat: "none" });
-  }
-  return { traces, layout };
+}
+
+function describe(data, source) {
+  const total = data.counts.reduce((sum, count) => sum + count, 0);
+  const span = (each) =>
+    `${duration(each.live_s)} live${each.start ? `, since ${clock(posix(each.start))}` : ""}`;
+  const { other } = data;
+  return [
+    source.query.count && h("strong", "Saved count ", h("bdi", data.title), ". "),
+    `${fixed(total)} counts in ${span(data)}. `,
+    other && [
+      `${data.net ? "Less" : "Beside"} ${span(other)}, scaled to the same live time. `,
+      !other.by_energy && "Without energies, that is right only if the gain was the same. ",
+      other.shared_percent >= 1 && `It includes ${fixed(other.shared_percent)} % of these counts.`,
+    ],
+  ];
 }

@@ -125,6 +125,24 @@ function gapShape(gap, { since, until }) {
   };
 }
 
+function noteShape({ time, text }, index) {
+  const words = plain([...text].length > 24 ? `${[...text].slice(0, 23).join("")}…` : text);
+  return {
+    type: "line",
+    yref: "paper",
+    ...{ x0: local(time), x1: local(time), y0: 0, y1: 1 },
+    line: { width: 1, color: colour("offline"), dash: "dot" },
+    label: {
+      text: `${index + 1}: ${words}`,
+      textposition: "end",
+      textangle: -90,
+      xanchor: "right",
+      yanchor: "top",
+      font: { size: 11, color: colour("offline") },
+    },
+  };
+}
+
 /** Wide enough for the data and the levels, so that noise is seen against the limits. */
 function range({ values, errors, levels = [] }) {
   const edges = values.flatMap((value, index) =>
@@ -164,7 +182,7 @@ export function trendsFigure(history, name, zero, asDrift) {
     uirevision: "kept",
     showlegend: false,
     annotations: [],
-    shapes: gaps.map((gap) => gapShape(gap, history)),
+    shapes: [...gaps.map((gap) => gapShape(gap, history)), ...history.notes.map(noteShape)],
   };
   const total = panels.reduce((sum, panel) => sum + (panel.weight ?? 1), 0);
   const traces = [];

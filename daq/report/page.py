@@ -13,7 +13,7 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from daq.scan.verdict import printable
+from daq.report.words import printable
 
 WIDTH, HEIGHT = 210.0, 297.0
 LEFT, RIGHT = 18.0, 195.0
@@ -103,12 +103,21 @@ class Page:
 
 def render(pages: Sequence[Page], title: str) -> tuple[bytes, bytes]:
     """All the pages as PDF, and the first as PNG."""
-    pdf, png = io.BytesIO(), io.BytesIO()
+    return as_pdf(pages, title), as_png(pages[0])
+
+
+def as_pdf(pages: Sequence[Page], title: str) -> bytes:
+    pdf = io.BytesIO()
     with PdfPages(pdf, metadata={"Title": printable(title)}) as document:
         for page in pages:
             document.savefig(page.figure)
-    pages[0].figure.savefig(png, format="png", dpi=150)
-    return pdf.getvalue(), png.getvalue()
+    return pdf.getvalue()
+
+
+def as_png(page: Page) -> bytes:
+    png = io.BytesIO()
+    page.figure.savefig(png, format="png", dpi=150)
+    return png.getvalue()
 
 
 def readable_time(time: str) -> str:

@@ -1,23 +1,21 @@
 """One saved spectrum, fitted and calibrated."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 from daq import analysis
 from daq.analysis import FitCurve, Peak
+from daq.analysis.asked import fit_beside
 from daq.analysis.calibration import WidthCurve, calibrate, calibrate_width
-from daq.analysis.matching.evidence import Evidence, Sought
-from daq.analysis.matching.lines import match
+from daq.analysis.matching.lines import peak_near
 from daq.analysis.matching.pattern import identify
 from daq.analysis.peak import Match
 from daq.errors import InputError
 from daq.files import read_spectra
-from daq.spectrum import Calibration, Spectrum
+from daq.spectrum import Calibration, Counts, Spectrum
 
-_REACH = 1.03
-"""The factor by which a channel that is given with its energy may be off."""
 _DISAGREEMENT = 0.1
 
 
@@ -26,12 +24,14 @@ class Request:
     sources: tuple[str, ...]
     energies: tuple[tuple[float, float], ...]
     """Rough channels, each with its energy in keV."""
-    fwhm: float | None
+    fwhm: float | None = None
+    channels: tuple[float, ...] = ()
+    """Where a peak is to be fitted, found or not."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Result:
-    path: Path
+class Fitted:
+    path: Path | None
     index: int
     in_series: bool
     spectrum: Spectrum
@@ -47,7 +47,7 @@ class Result:
 
     @property
     def name(self) -> str:
-        return f"{self.path} [{self.index}]" if self.in_series else str(self.path)
+        return f"{self.path} [{self.index}]" if self.in_series else str(self.path or "")
 
     @property
     def total_counts(self) -> int:
@@ -58,33 +58,45 @@ class Result:
         return next((each for each in self.matches if each.peak is peak), None)
 
 
-def analyse_file(path: Path, request: Request) -> Iterator[Result]:
+def analyse_file(path: Path, request: Request) -> Iterator[Fitted]:
     stored = read_spectra(path)
     spectra = [spectrum for spectrum in stored if not spectrum.background] or stored
     for index, spectrum in enumerate(spectra):
-        curves = analysis.fit_curves(spectrum.counts, request.fwhm)
-        peaks = sorted((p for curve in curves for p in curve.peaks), key=lambda p: p.position)
-        result = Result(
-            path,
-            index,
-            len(spectra) > 1,
-            spectrum,
-            curves,
-            peaks,
-            calibrate_width(peaks),
-            spectrum.calibration,
-        )
-        try:
-            result = _calibrated(result, request)
-        except InputError as error:
-            kept = "The file's own calibration is kept." if spectrum.calibration else ""
-            result = replace(result, remark=f"{error}. {kept}".strip(), failed=True)
-        yield result
+        yield replace(fit(spectrum, request), path=path, index=index, in_series=len(spectra) > 1)
 
 
-def _calibrated(result: Result, request: Request) -> Result:
+def fit(spectrum: Spectrum, request: Request) -> Fitted:
+    curves = analysis.fit_curves(spectrum.counts, request.fwhm)
+    found = [peak for curve in curves for peak in curve.peaks]
+    peaks, missing = with_asked(spectrum.counts, found, request.channels, request.fwhm)
+    widths = calibrate_width(found)
+    result = Fitted(None, 0, False, spectrum, curves, peaks, widths, spectrum.calibration)
+    try:
+        result = _calibrated(result, request)
+    except InputError as error:
+        kept = "The file's own calibration is kept." if spectrum.calibration else ""
+        result = replace(result, remark=f"{error}. {kept}".strip(), failed=True)
+    return replace(result, remark="; ".join(filter(None, [*missing, result.remark])))
+
+
+def with_asked(
+    counts: Counts, found: Sequence[Peak], channels: Sequence[float], fwhm: float | None = None
+) -> tuple[list[Peak], list[str]]:
+    """The peaks with those at the channels, in order; and what to say where there is none."""
+    peaks, missing = list(found), []
+    for channel in channels:
+        if not 0 <= channel < len(counts):
+            raise InputError(f"there is no channel {channel:g}; the last is {len(counts) - 1}")
+        if (peak := fit_beside(counts, peaks, channel, fwhm)) is None:
+            missing.append(f"no peak stands above the noise at channel {channel:g}")
+        elif peak not in peaks:
+            peaks.append(peak)
+    return sorted(peaks, key=lambda peak: peak.position), missing
+
+
+def _calibrated(result: Fitted, request: Request) -> Fitted:
     if request.energies:
-        matches = [Match(_peak_near(result.peaks, at), kev) for at, kev in request.energies]
+        matches = [Match(peak_near(result.peaks, at), kev) for at, kev in request.energies]
         result = replace(result, calibrated_from="energies")
     elif request.sources:
         matches = identify(result.peaks, request.sources, channels=len(result.spectrum.counts))
@@ -99,7 +111,7 @@ def _calibrated(result: Result, request: Request) -> Result:
     return replace(result, calibration=calibrate(matches), matches=tuple(matches))
 
 
-def _doubt(result: Result, matches: list[Match]) -> str:
+def _doubt(result: Fitted, matches: list[Match]) -> str:
     """One peak looks the same whatever its nuclide, so only the file can speak against it."""
     if len(matches) > 1 or result.calibration is None:
         return ""
@@ -110,13 +122,3 @@ def _doubt(result: Result, matches: list[Match]) -> str:
         f"the one peak taken for {matches[0].energy_kev:g} keV is at {stored_kev:.1f} keV "
         "by the file's own calibration; check the source's name"
     )
-
-
-def _peak_near(peaks: list[Peak], channel: float) -> Peak:
-    lines = {"": Sought(channel)}
-    evidence = Evidence(lines=lines, reach=_REACH, least_significance=0, stands_out=0, sure=0.5)
-    if peak := match(peaks, evidence).peaks.get(""):
-        return peak
-    nearest = min(peaks, key=lambda peak: abs(peak.position - channel), default=None)
-    hint = f"; the nearest is at {nearest.position:.1f}" if nearest else ""
-    raise InputError(f"there is no peak near channel {channel:g}{hint}")

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from daq import analysis
 from daq.analysis import FitCurve, Peak
-from daq.cli.peaks.result import Result
 from daq.disk import save
 from daq.errors import InputError
 from daq.files.text import one_line
+from daq.report.fitted import Fitted
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _DATA, _MODEL, _BACKGROUND, _DOUBTFUL = "#3b4a5a", "#d6452b", "#2a8f6b", "#b8860b"
@@ -46,13 +46,13 @@ class Plots:
         check_plot_path(path)
         self._path, self._drawn = path, 0
 
-    def draw(self, result: Result) -> None:
+    def draw(self, result: Fitted) -> None:
         self._drawn += 1
         number = f"-{self._drawn}" if self._drawn > 1 else ""
         save_figure(figure(result), self._path.with_stem(self._path.stem + number))
 
 
-def figure(result: Result) -> Figure:
+def figure(result: Fitted) -> Figure:
     counts = result.spectrum.counts.astype(np.float64)
     close_ups = sorted(result.curves, key=_evidence, reverse=True)[:_CLOSE_UPS]
     page = Figure(figsize=(14, 10 if close_ups else 7.5), layout="constrained")
@@ -89,7 +89,7 @@ def _draw_fit(axes: Axes, curve: FitCurve) -> None:
     axes.plot(_channels(curve), curve.model, color=_MODEL, lw=1.1, label="fit")
 
 
-def _draw_spectrum(axes: Axes, result: Result, shown: int) -> None:
+def _draw_spectrum(axes: Axes, result: Fitted, shown: int) -> None:
     counts = result.spectrum.counts[:shown].astype(np.float64)
     axes.plot(counts, drawstyle="steps-mid", color=_DATA, lw=0.5, label="counts")
     for curve in result.curves:
@@ -130,7 +130,7 @@ def _draw_spectrum(axes: Axes, result: Result, shown: int) -> None:
             scale.set_xlabel("energy (keV)")
 
 
-def _label(result: Result, peak: Peak, unit: str = "") -> str:
+def _label(result: Fitted, peak: Peak, unit: str = "") -> str:
     value = result.calibration.energy_kev(peak.position) if result.calibration else peak.position
     match = result.match_of(peak)
     return (
@@ -138,7 +138,7 @@ def _label(result: Result, peak: Peak, unit: str = "") -> str:
     )
 
 
-def _draw_residuals(axes: Axes, result: Result) -> None:
+def _draw_residuals(axes: Axes, result: Fitted) -> None:
     axes.axhspan(-2, 2, color=_BACKGROUND, alpha=0.15, lw=0)
     for curve in result.curves:
         channels = _channels(curve)
@@ -150,7 +150,7 @@ def _draw_residuals(axes: Axes, result: Result) -> None:
     axes.set_ylabel("residual (sigmas)")
 
 
-def _draw_chain(axes: Axes, result: Result, shown: int) -> None:
+def _draw_chain(axes: Axes, result: Fitted, shown: int) -> None:
     fwhm = np.median([peak.fwhm for peak in result.peaks] or [1])
     size = 2 ** max(round(np.log2(fwhm / _BINS_A_FWHM)), 0)
     size = min(size, max(shown // 16, 1))
@@ -163,7 +163,7 @@ def _draw_chain(axes: Axes, result: Result, shown: int) -> None:
     axes.set_xlabel("channel")
 
 
-def _draw_close_up(axes: Axes, result: Result, curve: FitCurve) -> None:
+def _draw_close_up(axes: Axes, result: Fitted, curve: FitCurve) -> None:
     channels = _channels(curve)
     axes.plot(channels, result.spectrum.counts[channels], ".", color=_DATA, ms=3)
     _draw_fit(axes, curve)

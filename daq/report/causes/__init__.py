@@ -1,0 +1,1 @@
+"""Why the gain moved. Kernels are cached by folder, so these have one of their own."""
