@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from functools import cache
@@ -20,11 +21,11 @@ _DATE = re.compile(r"[0-9]{1,4}([./-])\w{1,9}\1[0-9]{2,4}|[0-9]{1,2} \w{3,9}\.? 
 _CLOCK = re.compile(
     r"([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}(?:[.,][0-9]+)?))? ?([AaPp])?\.?[Mm]?\.?$"
 )
-_NAMED = re.compile(r"(?i)temp(?!o\b|s\b)|celsius|fahrenheit|kelvin|[°º]|℃|^t\b|^t_")
+_NAMED = re.compile(r"(?i)temp(?!o\b|s\b)|celsius|fahrenheit|kelvin|°|^t\b|^t_")
 _NOT_THE_AIR = re.compile(r"(?i)dew|taupunkt|ros[ée]e|rugiada|wet|index|\b(min|max)|_(min|max)")
-_UNIT = re.compile(r"(?i) ?(?:[°º]? ?[CFK]|℃)$")
-_FAHRENHEIT = re.compile(r"(?i)fahrenheit|(?:[°º(\[_ ]|deg)F\b")
-_KELVIN = re.compile(r"(?i)kelvin|[°º(\[_ ]K\b")
+_UNIT = re.compile(r"(?i) ?(?:°? ?[CFK])$")
+_FAHRENHEIT = re.compile(r"(?i)fahrenheit|(?:[°(\[_ ]|deg)F\b")
+_KELVIN = re.compile(r"(?i)kelvin|[°(\[_ ]K\b")
 _DECIMAL_COMMA = re.compile(r":[0-9]{2} +-?[0-9]+,[0-9]+\b")
 _POSIX_S = 3e8, 5e9
 _POSSIBLE_C = -273.15, 300.0
@@ -42,7 +43,8 @@ def read_temperatures(path: Path) -> tuple[Doubles, Doubles]:
     try:
         if text is None:
             raise InputError("it is not text; save the log as CSV")
-        return _read(_rows([line for line in text.split("\n") if line.strip()]))
+        lines = unicodedata.normalize("NFKC", text.replace("º", "°")).split("\n")
+        return _read(_rows([line for line in lines if line.strip()]))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -68,7 +70,10 @@ def _read(rows: list[Row]) -> tuple[Doubles, Doubles]:
         raise InputError("no column holds dates and times, such as 2026-03-01 14:30")
     body = [row for row in rows if _stamp_columns(row) == when]
     heads = [row for row in rows[: rows.index(body[0])] if len(row) > 1]
-    column, name = _temperature_column(heads[-1] if heads else [], body, when)
+    # A row of units may stand below the titles.
+    titles = [row for row in heads[-2:] if len(row) == len(heads[-1])]
+    head = [" ".join(cells) for cells in zip(*titles, strict=True)]
+    column, name = _temperature_column(head, body, when)
     body = [row for row in body if is_number(_number(row, column))]
     values = np.array([float(_number(row, column).replace(",", ".")) for row in body])
     unit = f"{name} {body[0][column]}"

@@ -135,3 +135,15 @@ def test_a_terminal_gets_a_bar_and_the_results_stay_clean(cobalt):
         os.close(terminal)
         os.close(device)
     assert len(list(map(json.loads, done.stdout.splitlines()))) == 2
+
+
+def test_a_peak_that_is_asked_for_joins_the_others_or_is_said_to_be_absent(tmp_path):
+    faint = 14 * np.exp(-0.5 * ((np.arange(1024) - 300) / 4) ** 2)
+    counts = cobalt_counts() + np.round(faint / 2).astype(int)
+    counts[780:830] = 30
+    write_spectrum(Spectrum(counts, 10.0, 10.0), tmp_path / "a.spe")
+    command = [*needs.MCA_DAQ, "analyze", tmp_path / "a.spe", "--json", "--peak=301", "--peak=805"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    positions = [peak["position"] for peak in json.loads(done.stdout)["peaks"]]
+    assert positions == pytest.approx([300, *COBALT_CHANNELS], abs=3)
+    assert (done.returncode, "noise at channel 805" in done.stderr) == (0, True)

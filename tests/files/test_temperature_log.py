@@ -35,6 +35,7 @@ def comma(value):
             lambda t, c: f'7,"{t:%m/%d/%Y %I:%M:%S %p}",{1.8 * c + 32:.2f}',
         ),
         ("ms,T (K)", lambda t, c: f"{1000 * t.timestamp():.0f},{c + 273.15:.2f}"),
+        ("time,air,damp\n-,°C,%", lambda t, c: f"{t:%Y-%m-%d %H:%M},{c},40"),
         ("when,value", lambda t, c: f'{t:%d %b %Y %H:%M},"{comma(c)} °C"'),
     ],
 )

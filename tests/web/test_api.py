@@ -138,3 +138,36 @@ def test_a_busy_port_gets_one_line(tmp_path, mosquitto):
     assert run.returncode == 1
     assert run.stderr.splitlines()[-1].endswith("uses that port; stop it, or change web.port")
     assert "Traceback" not in run.stderr
+
+
+def test_a_saved_count_is_listed_opened_and_subtracted(lab):
+    done = lab.command("count", detector="spare", live_s=30, note="<b>").json["data"]
+    listed = lab.get("/api/detectors/spare/counts")["counts"][0]
+    assert (listed["title"], done["file"].endswith(listed["name"])) == ("<b>", True)
+    path = f"/api/detectors/spare/spectrum?count={listed['name']}&region=200,250"
+    saved = lab.get(f"{path}&peak=226,1000")
+    assert saved["region"]["gross_counts"] == sum(saved["counts"][200:251])
+    assert saved["region"]["net_rate_cps"] == pytest.approx(
+        max(peak["area"] for peak in saved["peaks"]) / saved["live_s"], rel=0.05
+    )
+    nothing = lab.get(f"{path}&with_count={listed['name']}&subtract=true")
+    assert (max(map(abs, nothing["net"])), nothing["other"]["shared_percent"] > 95) == (0, True)
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "count=../../store.sqlite",
+        "count=20200101T000000Z.spe",
+        "count=x&stored=true",
+        "subtract=true",
+        "region=5",
+        "region=9,5",
+        "peak=5000",
+        "peak=nan",
+        "with_span_s=-1",
+        "with_span_s=60&format=spe",
+    ],
+)
+def test_a_bad_question_about_a_spectrum_is_refused(lab, query):
+    assert lab.ask(f"/api/detectors/nai/spectrum?{query}").status == 400

@@ -92,6 +92,15 @@ def test_a_token_locks_every_path_until_a_reload_replaces_it(tmp_path):
         hosts = "daq.example", "192.0.2.7:8080", "other.example"
         assert [web.ask("/healthz", bearer | {"Host": h}).status for h in hosts] == [200, 200, 403]
         assert "turned off" in web.ask("/api/commands/pause", bearer | JSON, "{}").json["error"]
+        for verb in ("calibrate", "follow", "unfollow", "limits", "note", "reload"):
+            path = f"/api/commands/{verb}"
+            assert [web.ask(path, each, "{}").status for each in (JSON, bearer | JSON)] == [
+                401,
+                403,
+            ]
+        assert {web.ask(f"/api/detectors/nai/{to}").status for to in ("counts", "report.pdf")} == {
+            401
+        }
 
         assert web.ask("/", body="token=wrong").status == 401
         cookie = web.ask("/", body=f"token={TOKEN}").headers["Set-Cookie"]

@@ -52,7 +52,7 @@ def steps_in(gains: Doubles, errors: Doubles) -> Doubles:
 def fit(
     days: Doubles, gains: Doubles, errors: Doubles, steps: Doubles, felt: Felt | None, rounds: int
 ) -> Causes:
-    """`gains` and their `errors` are in per cent. In each of the `rounds`, every parameter moves."""
+    """`gains` and their `errors` are in per cent. Each round tries to move every parameter."""
     model = _Model(days, gains, errors, steps, felt)
     random = np.random.default_rng(0)
     here = (model.low + model.high) / 2

@@ -1,0 +1,36 @@
+import json
+import os
+import pty
+import subprocess
+from contextlib import suppress
+
+from tests.lab import Running, mca_daq, simulated, write_config
+from tests.needs import MCA_DAQ
+
+
+def on_a_terminal(*arguments):
+    ours, theirs = pty.openpty()
+    with subprocess.Popen([*MCA_DAQ, *map(str, arguments)], stdout=theirs, stderr=theirs):
+        os.close(theirs)
+        text = b""
+        with suppress(OSError):
+            while more := os.read(ours, 4096):
+                text += more
+    os.close(ours)
+    return text.decode()
+
+
+def test_a_terminal_counts_with_progress_and_sets_a_detector_up(tmp_path, mosquitto):
+    config = write_config(tmp_path, mosquitto.port, simulated())
+    with Running(tmp_path, "run", config) as daemon:
+        daemon.says("watching")
+        text = on_a_terminal("send", config, "count", "live_s=80")
+        assert ("of 80 s live" in text, "net cps" in text, "{" in text) == (True, True, False)
+        assert json.loads(mca_daq("send", config, "count", "live_s=1").stdout)["live_s"] >= 1
+        assert mca_daq("send", config, "calibrate", "points=[[226,661.657]]").returncode == 0
+        assert mca_daq("send", config, "limits", "warn_percent=1").returncode == 0
+        assert "warn_percent = 1.0, set by command" in mca_daq("status", config).stdout
+        assert (
+            "[detectors.nai.alarms]\nwarn_percent = 1.0"
+            in mca_daq("status", config, "--toml").stdout
+        )
