@@ -105,7 +105,9 @@ def shapes(random, repeats):
         (p, t, c) for p in ("nai", "hpge") for t in (0, 15) for c in (100, 1000)
     ]:
         options = SimOptions(preset=preset, sources={"Cs-137": cps}, tail_percent=tail)
-        truth, figures = true_ratio(options), []
+        # The continuum that is left under the line shows in the ratio without a tail.
+        plain = true_ratio(options.model_copy(update={"tail_percent": 0}))
+        truth, figures = true_ratio(options) - plain + math.sqrt(math.log2(10)), []
         simulator = Simulator(options)
         place = min(simulator.lines(), key=lambda each: abs(each.energy_kev - 661.657)).position
         for _ in range(repeats):

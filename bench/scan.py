@@ -130,6 +130,27 @@ def agreement(steps, sweeps):
     yield "peak-to-peak, mean difference", gaps("peak_to_peak_percent", pairs).mean(), -0.1, 0.1
 
 
+def maps(count, seed, kinds):
+    """Faces of random tilt on a grid of four by three."""
+    grid = [(x, y) for y in (40, 100, 160) for x in (25, 75, 125, 175)]
+    _, visits, _ = scanned(scan_table(positions=grid), detector_table())
+    duration_s, pulls = visits[-1].time_s - visits[0].time_s, []
+    for number in range(count):
+        random = np.random.default_rng([seed, number, 2])
+        size, angle = random.uniform(1, 8), random.uniform(0, math.tau)
+        tilts = {"tilt_percent": size * math.cos(angle), "tilt_y_percent": size * math.sin(angle)}
+        gain = drift(random, kinds[number % len(kinds)], duration_s)
+        detector = detector_table(seed=int(random.integers(2**40)), drift=gain)
+        result, _, responses = scanned(scan_table(tilts, positions=grid), detector)
+        _, x, y = np.linalg.lstsq(np.column_stack([np.ones(len(grid)), grid]), responses)[0]
+        truth = {"slope_x": x, "slope_y": y, "slope": math.hypot(x, y)}
+        names = {f"{name}_percent_per_unit": value for name, value in truth.items()}
+        pulls.append([(result[key] - value) / result[f"{key}_err"] for key, value in names.items()])
+    for label, own in zip(("along x", "along y", "steepest"), np.transpose(pulls), strict=True):
+        yield f"slope {label}, pull, mean", own.mean(), -0.1, 0.1
+        yield f"slope {label}, pull, width", own.std(), 0.9, 1.1
+
+
 def floor(outcomes):
     for name in ("peak_to_peak_percent", "noise_floor_percent", "rms_percent"):
         yield f"{name}, mean", np.mean([each.result[name] for each in outcomes]), None, None
@@ -160,6 +181,7 @@ def main():
     sweeps = campaign(count, seed, "continuous", smooth)
     misses += show(f"{count} continuous scans", rows(sweeps))
     misses += show("Continuous less step", agreement(steps, sweeps))
+    misses += show(f"{count} maps", maps(count, seed, smooth))
     few = count // 5
     jumps = campaign(few, seed + 1, "step", ("jump",))
     misses += show(f"{few} step scans, the drift coming as one jump", rows(jumps), held=False)

@@ -20,6 +20,7 @@ COMMANDS = (
     "export",
     "report",
     "scan",
+    "samples",
     "status",
     "send",
     "schema",

@@ -12,7 +12,7 @@ from daq.config import Config
 from daq.driver import plugins
 from daq.errors import InputError
 from daq.mqtt import home_assistant
-from daq.scan import batch, progress, result
+from daq.scan import progress, record, summary
 from daq.web.webhook import Notice
 
 Schema = dict[str, Any]
@@ -34,8 +34,8 @@ SUBJECTS = {
     "alarm": Subject(messages.AlarmChange, ("detector/+/alarm/#", "alarm/+")),
     "response": Subject(messages.Response, ("response/#",)),
     "scan-progress": Subject(progress.Progress, ("scan/+/progress",)),
-    "scan-result": Subject(result.ScanResult, ("scan/+/result", "result.json")),
-    "scan-summary": Subject(batch.Summary, ("summary.json",)),
+    "scan-result": Subject(record.ScanResult, ("scan/+/result", "result.json")),
+    "scan-summary": Subject(summary.Summary, ("summary.json",)),
     "home-assistant": Subject(home_assistant.Summary, ("home-assistant/+",)),
     "webhook": Subject(Notice, ("the webhook's body",)),
 }

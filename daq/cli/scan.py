@@ -24,6 +24,11 @@ def scan(
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Start over instead of resuming an interrupted scan.")
     ] = False,
+    operator: Annotated[str | None, typer.Option(metavar="NAME", help="For the reports.")] = None,
+    lot: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Likewise. A list's own columns come first.")
+    ] = None,
+    comment: Annotated[str | None, typer.Option(metavar="TEXT", help="Likewise.")] = None,
 ) -> None:
     """Scan samples and judge them. Ctrl-C stops the stage; the same command then resumes."""
     import asyncio
@@ -37,9 +42,18 @@ def scan(
     from daq.scan.listing import read_listing
 
     loaded = load(config)
-    samples = (*(sample or ()), *(read_listing(listing) if listing else ()))
+    listed = read_listing(listing) if listing else []
+    keys = {
+        "samples": [*(sample or ()), *(each for each, _ in listed)],
+        "details": {each: said for each, said in reversed(listed) if any(said.values())},
+        "operator": operator,
+        "lot": lot,
+        "comment": comment,
+        "repeat": repeat,
+        "fresh": fresh,
+    }
     try:
-        order = Order(samples=samples, repeat=repeat, fresh=fresh)
+        order = Order.model_validate(keys)
     except ValidationError as error:
         raise InputError("\n".join(describe(error))) from None
 

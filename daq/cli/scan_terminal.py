@@ -18,11 +18,12 @@ from typing import Any
 from daq.config import Config
 from daq.disk import save
 from daq.errors import InputError, OperationError
-from daq.report.words import printable, with_error
+from daq.report.words import printable, sentence, with_error
 from daq.scan import archive
-from daq.scan.batch import Order, Row
+from daq.scan.batch import Order, named
 from daq.scan.progress import RUNNING, Progress, Prompt
-from daq.scan.result import figure_of
+from daq.scan.record import figure_of
+from daq.scan.summary import Row
 from daq.station import control
 
 Send = Callable[[str, Mapping[str, Any]], Awaitable[Any]]
@@ -35,6 +36,8 @@ _RESUME = "Run the same command again to resume."
 async def conduct(config: Config, name: str, order: Order, out: Path | None) -> int:
     """Returns the exit status."""
     source = config.scan_folder(name)
+    if order.repeated and os.isatty(0):
+        _query(order)
     if out is not None:
         _check_writable(out)
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -68,6 +71,14 @@ async def _station(config: Config, name: str) -> AsyncIterator[Send]:
         yield station.commands.execute
 
 
+def _query(order: Order) -> None:
+    """An ID that is listed twice may well be a typo for another."""
+    question = f"Listed more than once: {named(order.repeated)}. Go on, and scan each once? [y/N] "
+    print(question, end="", file=sys.stderr, flush=True)
+    if not sys.stdin.readline().strip().lower().startswith("y"):
+        raise InputError("nothing was scanned; mend the list")
+
+
 def _check_writable(out: Path) -> None:
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -84,13 +95,15 @@ class _Terminal:
         self._send, self._name, self._interrupted = send, name, interrupted
         self._source, self._out = source, out
         self._keyboard = _Keyboard()
-        self._rows = 0
+        self._rows = self._notices = 0
         self._shown: object = None
         self._prompt: str | None = None
         self._abort_reason = "aborted"
 
     async def follow(self, order: Order) -> int:
-        run = (await self._ask("scan-start", **order.model_dump(mode="json")))["run"]
+        run = (
+            await self._ask("scan-start", **order.model_dump(mode="json", exclude_defaults=True))
+        )["run"]
         try:
             progress, batch = await self._watch(run)
         except control.NotRunning:
@@ -124,6 +137,9 @@ class _Terminal:
             if progress["run"] != run:
                 self._send = _hands_off
                 raise OperationError(f"another run has taken over; results are in {self._source}")
+            for notice in progress.get("notices", [])[self._notices :]:
+                print(f"{sentence(notice)}.", file=sys.stderr)
+                self._notices += 1
             for row in status["results"]:
                 await asyncio.to_thread(self._collect, row)
             if progress["state"] not in RUNNING and not status["results"]:

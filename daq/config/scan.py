@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from itertools import pairwise
+from itertools import cycle, pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, SerializeAsAny, field_validator, model_validator
@@ -10,9 +10,10 @@ from pydantic import AfterValidator, Field, SerializeAsAny, field_validator, mod
 from daq.config.monitor import LineConfig, Positive
 from daq.config.names import Name
 from daq.driver import Bench, Options, Stage, StageOptions, plugins
+from daq.driver.places import GivenPlace, GivenSpan, Place, Span, along, place_text, spans
 from daq.errors import InputError
 
-MAX_POSITIONS = 500
+MAX_POSITIONS, MAX_REGIONS = 500, 8
 MAX_SAMPLE_ID = 200
 
 
@@ -25,7 +26,11 @@ def checked_sample_id(text: str) -> str:
 
 
 SampleId = Annotated[str, AfterValidator(checked_sample_id)]
-Coordinate = Annotated[float, Field(ge=-1e9, le=1e9)]
+
+
+def within(span: Span | None, place: Place) -> bool:
+    axes = zip(spans(span), along(place), strict=True) if span else ()
+    return all(low <= at <= high for (low, high), at in axes)
 
 
 class Limits(Options):
@@ -42,6 +47,29 @@ class Limits(Options):
     light_yield_percent: Positive | None = None
     """The least light yield, as a share of the standard's."""
 
+    def given(self, of_the_standard: bool = False) -> dict[str, float]:
+        """The standard has no light yield of its own."""
+        return self.model_dump(
+            exclude_none=True, exclude={"light_yield_percent"} if of_the_standard else None
+        )
+
+
+class RegionConfig(Options):
+    """A named part of the sample, such as its front, with figures and limits of its own."""
+
+    range: GivenSpan
+    """Its lowest and its highest position. For a map, those of x and of y."""
+    limits: Limits = Limits()
+
+
+class TemperatureCorrection(Options):
+    """It brings the light of the sample and of the standard to one temperature."""
+
+    percent_per_kelvin: float = Field(ge=-20, le=20)
+    """How the pulse height changes with temperature."""
+    reference_c: float = Field(default=20.0, ge=-273, le=300)
+    """The temperature at which light yield is stated."""
+
 
 class ScanConfig(Options):
     detector: Name
@@ -50,8 +78,8 @@ class ScanConfig(Options):
     """Which of its lines to measure. Default: its only line, or with none the strongest peak."""
     stage: SerializeAsAny[StageOptions]
     """What sets the coordinate: `driver`, and that plugin's keys."""
-    positions: tuple[Coordinate, ...] = Field(min_length=2, max_length=MAX_POSITIONS)
-    """The coordinates to measure at, in this order."""
+    positions: tuple[GivenPlace, ...] = Field(min_length=2, max_length=MAX_POSITIONS)
+    """The coordinates to measure at, in this order. Pairs of x and y make a map."""
     unit: str = Field(default="mm", min_length=1, max_length=12)
     """The unit of the coordinate."""
     quantity: str = Field(default="position", min_length=1, max_length=30)
@@ -64,16 +92,16 @@ class ScanConfig(Options):
     """Count at each point until the line's position is known this well."""
     max_dwell_s: float = Field(default=60.0, ge=0.001, le=1e7)
     """But no longer than this."""
-    revisit_at: Coordinate | None = None
+    revisit_at: GivenPlace | None = None
     """The reference point for drift. Default: `relative_to`, else the middle position."""
     revisit_every: int | None = Field(default=None, ge=0)
     """Return to it after this many points; 0 for never. Default: 2, or a third of a continuous
     scan, or never with a `drift_line`."""
     drift_line: Name | None = None
     """A line that follows the electronics alone, such as a pulser's, to correct drift with."""
-    relative_to: Coordinate | None = None
+    relative_to: GivenPlace | None = None
     """The position whose response is 100 %. Default: the mean over `range`."""
-    range: tuple[Coordinate, Coordinate] | None = None
+    range: GivenSpan | None = None
     """The lowest and the highest position that the figures take in. Default: all."""
     standard: SampleId | None = None
     """The ID of the sample against which light yield is measured."""
@@ -81,6 +109,10 @@ class ScanConfig(Options):
     """How long a scan of the standard holds."""
     limits: Limits = Limits()
     """What a sample must meet to pass."""
+    regions: dict[Name, RegionConfig] = Field(default={}, max_length=MAX_REGIONS)
+    """Parts of the sample whose limits it must meet too."""
+    temperature: TemperatureCorrection | None = None
+    """Corrects light yield to a stated temperature."""
 
     @field_validator("stage", mode="before")
     @classmethod
@@ -93,20 +125,28 @@ class ScanConfig(Options):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        self._check_the_axes()
         if len(set(self.positions)) < len(self.positions):
             raise ValueError("a position is listed twice")
         if self.relative_to is not None and self.relative_to not in self.positions:
-            raise ValueError(f"relative_to ({self.relative_to:g}) must be one of the positions")
-        if sum(self.in_range(position) for position in self.positions) < 2:
-            raise ValueError("range is [lowest, highest], and must hold two positions or more")
-        if self.limits.light_yield_percent is not None and self.standard is None:
+            raise ValueError(
+                f"relative_to ({place_text(self.relative_to)}) must be one of the positions"
+            )
+        for name, part in self.parts.items():
+            key = f"regions.{name}.range" if name else "range"
+            if sum(within(part.range, position) for position in self.positions) < 2:
+                raise ValueError(f"{key} is [lowest, highest], and must hold two positions or more")
+        if (
+            any(part.limits.light_yield_percent for part in self.parts.values())
+            and not self.standard
+        ):
             raise ValueError("a limit on light yield needs a standard: the ID of that sample")
         if self.drift_line is not None and self.drift_line == self.line:
             raise ValueError("drift_line must not be the line that is measured")
         if self.mode == "continuous":
             if not plugins.load(plugins.STAGES, self.stage.driver).sweeps:
                 raise ValueError(f"the stage {self.stage.driver!r} cannot scan continuously")
-            if len({first < second for first, second in pairwise(self.positions)}) > 1:
+            if len({first < second for first, second in pairwise(self._xs)}) > 1:
                 raise ValueError("the positions of a continuous scan must all rise or all fall")
         elif self.speed is not None:
             raise ValueError('speed needs mode = "continuous"')
@@ -114,16 +154,38 @@ class ScanConfig(Options):
             self.check_travel(self.stage.travel, "stage.travel")
         return self
 
-    def check_travel(self, travel: tuple[float, float], whose: str) -> None:
+    def _check_the_axes(self) -> None:
+        axes, stage = len(along(self.positions[0])), self.stage
+        form = "[x, y] pairs" if self.is_map else "numbers"
+        for key in ("relative_to", "revisit_at"):
+            if (place := getattr(self, key)) is not None and len(along(place)) != axes:
+                raise ValueError(f"{key} must have the form of the positions, which are {form}")
+        if any(len(along(place)) != axes for place in self.positions):
+            raise ValueError("the positions must all be numbers, or all be [x, y] pairs")
+        ranges = (part.range for part in self.parts.values())
+        if any(span and len(spans(span)) != axes for span in ranges):
+            wanted = "[[x, x], [y, y]]" if self.is_map else "[lowest, highest]"
+            raise ValueError(f"the positions are {form}, so a range is {wanted}")
+        if len(along(stage.origin)) > axes or (stage.travel and len(spans(stage.travel)) > axes):
+            raise ValueError("stage.origin and stage.travel can have two axes only for a map")
+        if self.is_map and not plugins.load(plugins.STAGES, stage.driver).maps:
+            raise ValueError(f"the stage {stage.driver!r} has only one axis, so it cannot map")
+        if self.is_map and self.mode == "continuous":
+            raise ValueError('a map is scanned in steps, so leave out mode = "continuous"')
+
+    def check_travel(self, travel: Span, whose: str) -> None:
         """Raise ValueError if the scan would take the stage outside `travel`."""
         path = (*(self.edges if self.mode == "continuous" else self.positions), self.reference)
-        low, high = self.stage.origin + min(path), self.stage.origin + max(path)
-        if low < travel[0] - 1e-9 or high > travel[1] + 1e-9:
-            overhang = ", half a step beyond each end" if self.mode == "continuous" else ""
-            raise ValueError(
-                f"the scan takes the stage from {low:g} to {high:g} {self.unit}{overhang}, but "
-                f"{whose} is {travel[0]:g} to {travel[1]:g}; change stage.origin or the positions"
-            )
+        axes = zip(*map(self.stage.setting, path), strict=True)
+        for name, settings, (least, most) in zip("xy", axes, cycle(spans(travel))):
+            low, high = min(settings), max(settings)
+            if low < least - 1e-9 or high > most + 1e-9:
+                more = ", half a step beyond each end" * (self.mode == "continuous")
+                more += f" along {name}" * self.is_map
+                raise ValueError(
+                    f"the scan takes the stage from {low:g} to {high:g} {self.unit}{more}, but "
+                    f"{whose} is {least:g} to {most:g}; change stage.origin or the positions"
+                )
 
     def measured_line(self, lines: Mapping[str, LineConfig]) -> str | None:
         """Which of the detector's `lines` is measured. Raises ValueError if they do not suit."""
@@ -139,14 +201,34 @@ class ScanConfig(Options):
             raise ValueError(f"line: say which to measure: {', '.join(others)}")
         return self.line or next(iter(others), None)
 
-    def in_range(self, position: float) -> bool:
-        return self.range is None or self.range[0] <= position <= self.range[1]
+    @property
+    def parts(self) -> dict[str, "ScanConfig | RegionConfig"]:
+        """Each has a range and limits. The whole has no name."""
+        return {"": self, **self.regions}
 
     @property
-    def reference(self) -> float:
+    def is_map(self) -> bool:
+        return isinstance(self.positions[0], tuple)
+
+    @property
+    def _xs(self) -> list[float]:
+        return [along(place)[0] for place in self.positions]
+
+    @property
+    def reference(self) -> Place:
         """The coordinate at which the scan starts, and to which it returns."""
-        chosen = self.relative_to if self.revisit_at is None else self.revisit_at
-        return sorted(self.positions)[len(self.positions) // 2] if chosen is None else chosen
+        if (chosen := self.relative_to if self.revisit_at is None else self.revisit_at) is not None:
+            return chosen
+        axes = zip(*map(along, self.positions), strict=True)
+        middle = [sorted(axis)[len(axis) // 2] for axis in axes]
+        return min(self.positions, key=lambda place: math.dist(along(place), middle))
+
+    @property
+    def reference_point(self) -> int | None:
+        """The point that the reference visits measure, so that it needs no visit of its own."""
+        measured = self.mode == "step" and self.points_between_revisits
+        place = self.reference
+        return self.positions.index(place) if measured and place in self.positions else None
 
     @property
     def points_between_revisits(self) -> int:
@@ -160,8 +242,9 @@ class ScanConfig(Options):
     @property
     def edges(self) -> tuple[float, ...]:
         """Point i of a continuous scan counts from `edges[i]` to `edges[i + 1]`."""
-        inner = [(first + second) / 2 for first, second in pairwise(self.positions)]
-        return 2 * self.positions[0] - inner[0], *inner, 2 * self.positions[-1] - inner[-1]
+        xs = self._xs
+        inner = [(first + second) / 2 for first, second in pairwise(xs)]
+        return 2 * xs[0] - inner[0], *inner, 2 * xs[-1] - inner[-1]
 
     def make_stage(self, bench: Bench) -> Stage[Any]:
         stage: Stage[Any] = plugins.load(plugins.STAGES, self.stage.driver)(self.stage, bench)

@@ -4,12 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from pydantic import Field, model_validator
 
 from daq.driver.analyzer import Driver
 from daq.driver.options import Options
+from daq.driver.places import GivenPlace, GivenSpan, Pair, Place, Span, along, spans
 
 
 class StageOptions(Options):
@@ -17,25 +19,31 @@ class StageOptions(Options):
 
     driver: str
     """The name of a stage plugin."""
-    origin: float = Field(default=0.0, ge=-1e9, le=1e9)
-    """Where the stage is at coordinate 0 of the sample."""
-    travel: tuple[float, float] | None = None
-    """The lowest and the highest setting that the stage may be sent to, `origin` included."""
+    origin: GivenPlace = 0.0
+    """Where the stage is at coordinate 0 of the sample. For a map, it may be x and y."""
+    travel: GivenSpan | None = None
+    """The lowest and the highest setting that the stage may be sent to, `origin` included. For a
+    map, it may be those of x and of y."""
     settle_s: float = Field(default=0.0, ge=0, le=86_400)
     """Wait this long after each move before counting."""
 
     @model_validator(mode="after")
     def _travel_rises(self) -> Self:
-        if self.travel and self.travel[0] >= self.travel[1]:
+        if self.travel and any(low >= high for low, high in spans(self.travel)):
             raise ValueError("travel is [lowest, highest]")
         return self
+
+    def setting(self, place: Place) -> tuple[float, ...]:
+        """Where the stage must go for that coordinate, on each axis."""
+        return tuple(at + origin for at, origin in zip(along(place), cycle(along(self.origin))))
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class StageInfo:
     """What the controller says of itself, in the scan's unit."""
 
-    travel: tuple[float, float] = (-math.inf, math.inf)
+    travel: Span = (-math.inf, math.inf)
+    """For a map, it may be that of x and that of y."""
     top_speed: float = math.inf
     slowest_speed: float = 0.0
     """Asked for less, it would move faster than asked."""
@@ -56,6 +64,8 @@ class Bench:
     exchange: Callable[[str, bytes, str, Callable[[bytes], bool]], Awaitable[bytes]]
     """Publishes (topic, payload), and returns the first message on the reply topic that the
     function accepts. Topics are below `mca/<station>/`."""
+    is_map: bool = False
+    """The scan has two axes, so it calls `move_xy` and `position_xy`."""
 
 
 StageOptionsT = TypeVar("StageOptionsT", bound=StageOptions)
@@ -71,6 +81,8 @@ class Stage(ABC, Generic[StageOptionsT]):
     options_model: ClassVar[type[StageOptions]] = StageOptions
     sweeps: ClassVar[bool] = False
     """True if it keeps to a given speed and tells its `position` meanwhile."""
+    maps: ClassVar[bool] = False
+    """True if it has `move_xy`."""
 
     def __init__(self, options: StageOptionsT, bench: Bench) -> None:
         self.options = options
@@ -90,6 +102,13 @@ class Stage(ABC, Generic[StageOptionsT]):
 
     async def position(self) -> float | None:
         """The setting now, or None if the stage cannot tell."""
+        return None
+
+    async def move_xy(self, setting: Pair) -> None:
+        """Return once at rest there."""
+        raise NotImplementedError
+
+    async def position_xy(self) -> Pair | None:
         return None
 
     async def check(self) -> None:

@@ -18,7 +18,7 @@ from daq.report.words import printable
 WIDTH, HEIGHT = 210.0, 297.0
 LEFT, RIGHT = 18.0, 195.0
 INK, FAINT, RULE, BLUE = "#1a1a1a", "#5f6368", "#c8ccd0", "#1f5fa8"
-COLOURS = {"pass": "#1e7b3c", "marginal": "#a86400", "fail": "#b3261e"}
+COLOURS = {"pass": "#1e7b3c", "marginal": "#a86400", "fail": "#b3261e", "void": FAINT}
 
 DRAWING = threading.Lock()
 """Matplotlib is not safe in two threads at once."""
@@ -39,9 +39,11 @@ def drawable(text: str) -> str:
     return "".join(c if ord(c) in _glyphs() else ascii(c)[1:-1] for c in printable(text))
 
 
-def wrapped(text: str, width_mm: float, size: float, most: int) -> list[str]:
+def wrapped(
+    text: str, width_mm: float, size: float, most: int, whole_words: bool = False
+) -> list[str]:
     columns = int(width_mm / (size * _MM_A_POINT * _MEAN_CHARACTER))
-    lines = textwrap.wrap(drawable(text), columns)
+    lines = textwrap.wrap(drawable(text), columns, break_on_hyphens=not whole_words)
     return lines if len(lines) <= most else [*lines[: most - 1], lines[most - 1][:-1] + "…"]
 
 
@@ -110,7 +112,7 @@ def as_pdf(pages: Sequence[Page], title: str) -> bytes:
     pdf = io.BytesIO()
     with PdfPages(pdf, metadata={"Title": printable(title)}) as document:
         for page in pages:
-            document.savefig(page.figure)
+            document.savefig(page.figure, dpi=200)
     return pdf.getvalue()
 
 

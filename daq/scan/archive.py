@@ -6,24 +6,35 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from urllib.parse import quote
 
-from daq.config.scan import checked_sample_id
 from daq.disk import save
 from daq.driver.options import unknown
-from daq.errors import InputError
-from daq.scan.result import ScanResult, Standard, figure_of
-from daq.spectrum import iso_time
+from daq.driver.places import Place
+from daq.errors import InputError, OperationError
+from daq.scan.record import Coordinate, ScanResult
+from daq.spectrum import Counts, iso_time
 
-RESULT = "result.json"
-SAMPLE_FILES = ("points.csv", "report.pdf", "report.png", RESULT)
+RESULT, VISITS, SPECTRA = "result.json", "visits.json", "spectra"
+REPORTS = "report.pdf", "report.png"
+SAMPLE_FILES = ("points.csv", *REPORTS, RESULT)
 """The result comes last, so that a folder that has it has everything."""
 SUMMARY_FILES = ("summary.csv", "summary.pdf", "summary.png", "summary.json")
 
-_SPECTRA = "spectra"
 _LONGEST_NAME = 255
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Shown:
+    """The spectrum that a report shows."""
+
+    coordinate: Place | Coordinate
+    counts: Counts
+    peak: tuple[float, float] | None
+    """Its position and FWHM."""
 
 
 def folder_name(sample: str) -> str:
@@ -36,16 +47,10 @@ def folder_name(sample: str) -> str:
     return name
 
 
-def document(folder: Path, sample: str | None, name: str) -> Path:
-    """A file of a sample's latest scan, or with no sample of the latest batch's summary."""
-    names = SUMMARY_FILES if sample is None else SAMPLE_FILES
-    if name not in names:
-        raise InputError(unknown("document", name, list(names)))
-    if sample is None:
-        path = max(folder.glob(f"batch@*/{name}"), default=None)
-    else:
-        path = folder / folder_name(checked_sample_id(sample)) / name
-    if path is None or not path.is_file():
+def latest_summary(folder: Path, name: str) -> Path:
+    if name not in SUMMARY_FILES:
+        raise InputError(unknown("document", name, SUMMARY_FILES))
+    if (path := max(folder.glob(f"batch@*/{name}"), default=None)) is None:
         raise InputError(f"the scan {folder.name} has no such {name} yet")
     return path
 
@@ -57,21 +62,92 @@ def dated(time: str) -> str:
 
 def publish(folder: Path, time: str, files: Mapping[str, bytes]) -> None:
     """File the scan that ended at `time`. After a crash it can simply be done again."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with _locked(folder, fcntl.LOCK_EX):
+    with locked(folder):
         if find(folder, time):
             return
-        earlier = [folder / name for name in (_SPECTRA, *SAMPLE_FILES) if (folder / name).exists()]
-        if earlier:
-            shelf = folder / dated(_time(folder) or iso_time(earlier[-1].stat().st_mtime))
-            while any((shelf / path.name).exists() for path in earlier):
-                shelf = shelf.with_name(f"{shelf.name}+")
-            shelf.mkdir(exist_ok=True)
-            for path in earlier:
-                path.rename(shelf / path.name)
-        (folder / _SPECTRA).mkdir()
+        _shelve(folder)
+        (folder / SPECTRA).mkdir()
         for name in sorted(files, key=lambda name: name == RESULT):
+            (folder / name).parent.mkdir(exist_ok=True)
             save(folder / name, files[name])
+
+
+def amend(place: Path, old: ScanResult, keep_as: str, files: Mapping[str, bytes]) -> None:
+    """Replace a scan's result. The reports go first, so that none outlasts its verdict."""
+    with locked(_sample_folder(place)):
+        if read(place) != old:
+            raise OperationError(f"{place} has just changed; try again")
+        (kept := place / keep_as).mkdir(exist_ok=True)
+        for name in SAMPLE_FILES:
+            if name in REPORTS and (place / name).exists():
+                (place / name).rename(kept / name)
+            elif (place / name).exists() and not (kept / name).exists():
+                save(kept / name, (place / name).read_bytes())
+        for name in sorted(files, key=lambda name: name == RESULT):
+            save(place / name, files[name])
+
+
+def add(place: Path, within: str, result: ScanResult, files: Mapping[str, bytes]) -> None:
+    """Unless the scan has been moved or amended meanwhile."""
+    with locked(_sample_folder(place)):
+        for name in sorted(files, reverse=True) if read(place / within) == result else ():
+            save(place / within / name, files[name])
+
+
+def move(place: Path, time: str, target: Path) -> None:
+    """Give a scan to another sample. Each folder then has its latest at the top."""
+    source = _sample_folder(place)
+    if source == target:
+        return
+    with locked(source), locked(target):
+        shelf = _shelve(source) if place == source else place
+        assert shelf is not None
+        shelf.rename(target / dated(time))
+        for folder in (source, target):
+            _shelve(folder)
+            if shelves := [path.parent for path in sorted(folder.glob(f"[0-9]*/{RESULT}"))]:
+                for path in _files_of(shelves[-1]):
+                    path.rename(folder / path.name)
+                with suppress(OSError):  # someone has put a file of their own there
+                    shelves[-1].rmdir()
+    with suppress(OSError):
+        source.rmdir()
+
+
+def first_spectrum(place: Path, result: ScanResult) -> Shown | None:
+    from daq.files import read_spectrum
+
+    for path in sorted((place / SPECTRA).glob("*-point-*.spe")):
+        with suppress(InputError, LookupError, ValueError):
+            point = result["points"][int(path.stem.rpartition("-")[2]) - 1]
+            if point["position"] and point["fwhm"]:
+                peak = point["position"], point["fwhm"]
+                return Shown(point["coordinate"], read_spectrum(path).counts, peak)
+    return None
+
+
+def _sample_folder(place: Path) -> Path:
+    """A scan is in its sample's folder, or in a dated one within that."""
+    is_shelf = place.name.rstrip("+") == dated(_time(place) or "")
+    return place.parent if is_shelf else place
+
+
+def _files_of(place: Path) -> list[Path]:
+    paths = *place.glob("before@*"), *(place / name for name in (SPECTRA, VISITS, *SAMPLE_FILES))
+    return [path for path in paths if path.exists()]
+
+
+def _shelve(folder: Path) -> Path | None:
+    """Move the scan at the top into a dated subfolder."""
+    if not (paths := _files_of(folder)):
+        return None
+    shelf = folder / dated(_time(folder) or iso_time(paths[-1].stat().st_mtime))
+    while any((shelf / path.name).exists() for path in paths):
+        shelf = shelf.with_name(f"{shelf.name}+")
+    shelf.mkdir(exist_ok=True)
+    for path in paths:
+        path.rename(shelf / path.name)
+    return shelf
 
 
 def find(folder: Path, time: str) -> Path | None:
@@ -83,32 +159,17 @@ def copy(folder: Path, time: str, target: Path) -> None:
     """File one of a sample's scans in another folder too."""
     if find(target, time):
         return
-    with _locked(folder, fcntl.LOCK_SH):
+    with locked(folder, fcntl.LOCK_SH):
         source = find(folder, time) or folder / dated(time)
-        paths = [*(source / _SPECTRA).iterdir(), *(source / name for name in SAMPLE_FILES)]
+        paths = [
+            file for path in _files_of(source) for file in (*path.glob("*"), path) if file.is_file()
+        ]
         files = {str(path.relative_to(source)): path.read_bytes() for path in paths}
-    publish(target, time, files)
+    if files:
+        publish(target, time, files)
 
 
-def standard(folder: Path, drift_line: str | None) -> Standard | None:
-    """From the standard's own folder; None unless its latest scan has every point."""
-    shelves = sorted(folder.glob(f"*/{RESULT}"))
-    scans = [_read(place) for place in (folder, *(path.parent for path in shelves[-1:]))]
-    latest, *earlier = (
-        figure_of(scan, "pulse_height")
-        if scan
-        and scan["drift_line"] == drift_line
-        and all(point["reliable"] for point in scan["points"])
-        else None
-        for scan in scans
-    )
-    if latest is None or scans[0] is None:
-        return None
-    change = latest.value / earlier[0].value - 1 if earlier and earlier[0] else 0.0
-    return Standard(datetime.fromisoformat(scans[0]["time"]).timestamp(), latest, change)
-
-
-def _read(place: Path) -> ScanResult | None:
+def read(place: Path) -> ScanResult | None:
     try:
         result: ScanResult = json.loads((place / RESULT).read_bytes())
         datetime.fromisoformat(result["time"])
@@ -118,13 +179,14 @@ def _read(place: Path) -> ScanResult | None:
 
 
 def _time(place: Path) -> str | None:
-    result = _read(place)
+    result = read(place)
     return result["time"] if result else None
 
 
 @contextmanager
-def _locked(folder: Path, kind: int) -> Iterator[None]:
-    """The daemon may file a sample's next scan while the command line copies its last."""
+def locked(folder: Path, kind: int = fcntl.LOCK_EX) -> Iterator[None]:
+    """The daemon may file a sample's next scan while the command line copies or amends its last."""
+    folder.mkdir(parents=True, exist_ok=True)
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         with suppress(OSError):  # a network share may have no locks

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from daq.config.scan import ScanConfig
-from daq.scan.sequence import reference_point
 from daq.scan.visit import Visit
 from daq.spectrum import Doubles
 
@@ -56,7 +55,7 @@ def correct(config: ScanConfig, zero_channel: float, visits: Sequence[Visit]) ->
     times_s = np.array([visit.time_s for visit in visits])
     references = [i for i, visit in enumerate(visits) if visit.point is None and not visit.problem]
     chosen = {visit.point: i for i, visit in enumerate(visits) if visit.point is not None}
-    anchor = reference_point(config)
+    anchor = config.reference_point
     if anchor is not None and visits:
         chosen[anchor] = references[0] if references else 0
     problems = {point: problem for point, i in chosen.items() if (problem := visits[i].problem)}

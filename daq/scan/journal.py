@@ -4,25 +4,29 @@ import hashlib
 import json
 import os
 import time
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import TypeAdapter
 
-from daq.analysis import Peak
 from daq.config import DetectorConfig
 from daq.config.scan import ScanConfig
 from daq.scan.line_fitter import Signatures
 from daq.scan.sequence import settled
-from daq.scan.visit import Visit
-from daq.spectrum import Calibration, Slice
+from daq.scan.visit import Visit, as_entry, from_entry
 
 _RESUMABLE_S = 86_400  # later, the sample may well have been worked on
-_JUDGING = {"limits", "range", "standard", "standard_every_s", "max_dwell_s"}
+JUDGING = {
+    "limits",
+    "range",
+    "standard",
+    "standard_every_s",
+    "max_dwell_s",
+    "regions",
+    "temperature",
+}
+"""Keys that may be edited while a scan is interrupted."""
 
-_PEAKS = TypeAdapter(tuple[Peak | None, Peak | None])
 _SIGNATURES = TypeAdapter(Signatures)
 
 
@@ -72,7 +76,7 @@ class VisitJournal(Journal):
 
     def __init__(self, folder: Path, config: ScanConfig, detector: DetectorConfig) -> None:
         # A port's name may change with the very fault that interrupted the scan.
-        scan = config.model_dump(mode="json", exclude=_JUDGING | {"stage"})
+        scan = config.model_dump(mode="json", exclude=JUDGING | {"stage"})
         stage = config.stage.driver, config.stage.origin
         super().__init__(folder / "unfinished.jsonl", scan, stage, detector.zero_channel)
         self._config = config
@@ -88,32 +92,9 @@ class VisitJournal(Journal):
         for entry in entries:
             if entry["leg"] != leg:
                 visits, leg = settled(self._config, visits), entry["leg"]
-            visits.append(_visit(entry))
+            visits.append(from_entry(entry))
         signatures = entries[-1]["signatures"] if entries else (None, None)
         return settled(self._config, visits), _SIGNATURES.validate_python(signatures)
 
     def add(self, visit: Visit, signatures: Signatures) -> None:
-        entry = _fields(visit)
-        entry["peaks"] = _PEAKS.dump_python((entry.pop("peak"), entry.pop("drift_peak")))
-        entry["signatures"] = _SIGNATURES.dump_python(signatures)
-        if part := visit.slice:
-            calibration = part.calibration and part.calibration.coefficients
-            entry["slice"] = _fields(part) | {
-                "counts": part.counts.tolist(),
-                "calibration": calibration,
-            }
-        self.append(entry)
-
-
-def _fields(value: Visit | Slice) -> dict[str, Any]:
-    return {field.name: getattr(value, field.name) for field in fields(value)}
-
-
-def _visit(entry: dict[str, Any]) -> Visit:
-    if part := entry["slice"]:
-        calibration = part["calibration"] and Calibration(tuple(part["calibration"]))
-        counts = np.array(part["counts"], np.int64)
-        part = Slice(**part | {"counts": counts, "calibration": calibration})
-    place = entry["point"], entry["coordinate"], entry["time_s"], entry["leg"]
-    peak, drift_peak = _PEAKS.validate_python(entry["peaks"])
-    return Visit(*place, part, peak, drift_peak, entry["problem"])
+        self.append(as_entry(visit) | {"signatures": _SIGNATURES.dump_python(signatures)})

@@ -20,6 +20,11 @@ _HEADINGS = (
     rf"(?:{_SAMPLE}|{_LABEL})(?:[ _-]?(?:{_NUMBER}))?",
 )
 """Of the column of IDs, the surer first."""
+_DETAILS = {
+    "operator": "operator|tester|(?:tested|measured) by|bediener|prüfer|opérateur|operador",
+    "lot": "lot|batch|charge|los|lote|lotto|boule|ingot",
+    "comment": "comments?|remarks?|notes?|bemerkung(?:en)?|kommentar|commentaires?|comentarios?",
+}
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _COMMENT = re.compile(r'(?:"?#(?!\S*[0-9])|//|```)')
 """#2 is an ID."""
@@ -34,19 +39,27 @@ class _Row:
     cells: list[str]
 
 
-def read_listing(path: Path) -> list[str]:
+def read_listing(path: Path) -> list[tuple[str, dict[str, str]]]:
+    """Each ID, with the operator, lot and comment that its row gives."""
     text = read_text(path, limit_mb=1).replace("\ufeff", "").rstrip("\x1a")
     try:
         rows = _rows([line.strip(" ") for line in text.splitlines()])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    column, body = _below_the_header(rows) or _without_a_header(rows, path)
+    header, column, body = _below_the_header(rows) or ([], *_without_a_header(rows, path))
+    columns = {
+        key: at
+        for at, title in reversed([*enumerate(header)])
+        for key, heading in _DETAILS.items()
+        if re.fullmatch(f"(?i)(?:{heading})(?:[ _-]?(?:{_LABEL}|{_NUMBER}))?:?", title)
+    }
     samples = []
     for row in body:
         try:
             if column >= len(row.cells) or not row.cells[column]:
                 raise InputError(f"column {column + 1} holds no sample ID")
-            samples.append(checked_sample_id(row.cells[column]))
+            details = {key: "".join(row.cells[at : at + 1]) for key, at in columns.items()}
+            samples.append((checked_sample_id(row.cells[column]), details))
         except InputError as error:
             raise InputError(f"{path}: line {row.line}: {error}") from None
     if not samples:
@@ -81,14 +94,14 @@ def _is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None and not re.match(r"#[,;\t]+\w", line)
 
 
-def _below_the_header(rows: list[_Row]) -> tuple[int, list[_Row]] | None:
-    """The column of IDs and its rows. What stands above a header is a title."""
+def _below_the_header(rows: list[_Row]) -> tuple[list[str], int, list[_Row]] | None:
+    """It, the column of IDs, and the rows. What stands above a header is a title."""
     for heading in _HEADINGS:
         for at, row in enumerate(rows[:_TITLE_ROWS]):
             named = [bool(re.fullmatch(f"(?i)(?:{heading}):?", cell)) for cell in row.cells]
             # In "A1,crystal" the word is a remark on a sample.
             if any(named) and not re.search("[0-9]", row.cells[0]):
-                return named.index(True), rows[at + 1 :]
+                return row.cells, named.index(True), rows[at + 1 :]
     return None
 
 

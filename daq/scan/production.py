@@ -1,12 +1,12 @@
 """Sample after sample: mount it, measure it, judge it, file it."""
 
 import asyncio
-import itertools
 import logging
 import math
 import time
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,16 +14,20 @@ from daq.config import DetectorConfig
 from daq.config.scan import ScanConfig
 from daq.disk import save
 from daq.driver import Stage, StageInfo
+from daq.driver.places import along, spans
 from daq.errors import InputError, OperationError
 from daq.report.words import printable
 from daq.scan import archive, documents
 from daq.scan.batch import Batch, Order
 from daq.scan.dwell import Feed
 from daq.scan.journal import VisitJournal
+from daq.scan.light_yield import Standard
 from daq.scan.line_fitter import LineFitter
 from daq.scan.progress import Console, Pace
-from daq.scan.result import ScanResult, Setup, Standard, evaluate, points_so_far
-from daq.scan.sequence import Measurement, Rig, plan
+from daq.scan.record import Details, ScanResult, Setup
+from daq.scan.register import Register
+from daq.scan.result import evaluate, points_so_far
+from daq.scan.sequence import Measurement, Rig, move, plan
 from daq.scan.visit import Visit
 
 log = logging.getLogger(__name__)
@@ -58,12 +62,13 @@ class Production:
         self._pace = Pace()
         self._mounted: str | None = None
         self._standard: Standard | None = None
+        self._register = Register(site.folder, site.config)
         self._visits_a_scan = _visits_in(site.config, [])
 
     async def run(self) -> None:
         """Cancel it to abort. Whatever ends it early, the stage is stopped first."""
         await _uninterrupted(self._batch.open)
-        self._count(scans_total=self._order.total)
+        self._count(scans_total=self._order.total, notices=self._batch.notices)
         try:
             await self._with_the_stage()
         except BaseException:
@@ -79,8 +84,8 @@ class Production:
             await self._produce()
             # Should it be switched off now, a floating stage will wake at its old zero.
             travel = self._config.stage.travel or self._info.travel
-            if self._info.floating and travel[0] <= 0 <= travel[1]:
-                await self._stage.move(0.0)
+            if self._info.floating and all(low <= 0 <= high for low, high in spans(travel)):
+                await move(self._stage, (0.0,) * len(along(self._config.reference)))
         except BaseException as cause:
             await self._halt(cause)
             raise
@@ -113,59 +118,72 @@ class Production:
             raise OperationError(f"{first} the stage could not be stopped: {why}") from error
 
     async def _produce(self) -> None:
-        order, sample = self._order, None
-        if not order.samples and self._batch.done % order.repeat:
-            sample = next(row["sample"] for row in reversed(self._batch.rows) if row["ordered"])
-        for number in itertools.count(self._batch.done):
-            if number == order.total:
+        order, batch = self._order, self._batch
+        begun = [row["sample"] for row in batch.rows if row["ordered"]]
+        for sample in order.distinct or begun[-1:]:
+            await self._scan_sample(sample, order.repeat - len(batch.scans_of(sample)), {})
+        while not order.samples:
+            await self._renew_the_standard()
+            if not (sample := await self._ask_for_a_sample()):
                 return
-            if order.samples:
-                sample = order.samples[number // order.repeat]
-            elif number % order.repeat == 0:
-                sample = None
-            if sample != self._config.standard:
+            self._mounted = sample
+            await self._scan_sample(sample, order.repeat, self._console.details, renewed=True)
+
+    async def _ask_for_a_sample(self) -> str:
+        """An ID that the batch has had may be a slip, so it must be entered twice."""
+        question, queried = "Mount a sample; its ID", None
+        while (sample := await self._console.ask(question, "sample")) != queried:
+            if not (earlier := self._batch.scans_of(sample)):
+                break
+            question, queried = (
+                f"{printable(sample)} has been scanned already ({earlier[-1]['verdict']}). "
+                "Enter it again to scan it anew, or enter another ID",
+                sample,
+            )
+        return sample
+
+    async def _scan_sample(
+        self, sample: str, times: int, typed: Details, renewed: bool = False
+    ) -> None:
+        for number in range(times):
+            if sample != self._config.standard and (number or not renewed):
                 await self._renew_the_standard()
-            if sample is None:
-                if not (sample := await self._console.ask("Mount a sample; its ID", "sample")):
-                    return
-                self._mounted = sample
             await self._mount(sample)
-            await self._scan(sample, ordered=True)
+            await self._scan(sample, self._order.details_of(sample) | typed, ordered=True)
 
     async def _mount(self, sample: str) -> None:
         """A sample that is ordered alone is taken to be in place."""
         by_itself = await self._stage.mount(sample)
-        if not by_itself and sample != self._mounted and len(self._order.samples) != 1:
+        if not by_itself and sample != self._mounted and len(self._order.distinct) != 1:
             await self._console.ask(f"Mount the sample {printable(sample)}")
         self._mounted = sample
 
     async def _renew_the_standard(self) -> None:
         if (standard := self._config.standard) is None:
             return
-        self._standard = await asyncio.to_thread(self._read_the_standard, standard)
-        if self._standard and time.time() - self._standard.time < self._config.standard_every_s:
-            return
+        if found := await asyncio.to_thread(self._register.standard):
+            age_s = time.time() - datetime.fromisoformat(found.time).timestamp()
+            if age_s < self._config.standard_every_s:
+                self._standard = found
+                return
         self._standard = None
         if not await self._stage.mount(standard):
-            if len(self._order.samples) == 1:
+            if len(self._order.distinct) == 1:
                 return
             await self._console.ask(f"Mount the standard, {printable(standard)}")
         self._mounted = standard
-        await self._scan(standard, ordered=False)
-        self._standard = await asyncio.to_thread(self._read_the_standard, standard)
+        await self._scan(standard, {"operator": self._order.operator}, ordered=False)
+        self._standard = await asyncio.to_thread(self._register.standard)
 
-    def _read_the_standard(self, sample: str) -> Standard | None:
-        folder = self._site.folder / archive.folder_name(sample)
-        return archive.standard(folder, self._config.drift_line)
-
-    async def _scan(self, sample: str, ordered: bool) -> None:
+    async def _scan(self, sample: str, details: Details, ordered: bool) -> None:
         site, config, zero_channel = self._site, self._config, self._site.detector.zero_channel
         folder = site.folder / archive.folder_name(sample)
         journal = VisitJournal(folder, config, site.detector)
         fitter = LineFitter(config, site.detector, site.channels)
         visits, fitter.signatures = await _uninterrupted(lambda: journal.open(self._order.fresh))
-        away = bool(visits) and config.stage.origin + visits[-1].coordinate != 0
-        if away and self._info.floating and await self._stage.position() == 0:
+        away = bool(visits) and any(config.stage.setting(visits[-1].coordinate))
+        where = self._stage.position_xy if config.is_map else self._stage.position
+        if away and self._info.floating and await where() in (0, (0, 0)):
             await self._console.ask(
                 "The stage cannot home, and may have lost its place. Put it at its zero"
             )
@@ -184,9 +202,17 @@ class Production:
         def file() -> ScanResult:
             setup, standard = site.setup(), self._standard
             result = evaluate(
-                config, zero_channel, visits, sample=sample, setup=setup, standard=standard
+                config,
+                zero_channel,
+                visits,
+                sample=sample,
+                setup=setup,
+                details=details,
+                standard=standard,
             )
-            archive.publish(folder, result["time"], documents.sample_files(result, visits))
+            archive.publish(
+                folder, result["time"], documents.sample_files(result, config, zero_channel, visits)
+            )
             journal.path.unlink()
             self._batch.add(result, ordered)
             return result
@@ -216,13 +242,13 @@ class Production:
 
     def _count(self, **changes: Any) -> None:
         batch = self._batch
-        self._console.update(scans_done=batch.done, verdicts=dict(batch.verdicts), **changes)
+        self._console.update(scans_done=batch.done, verdicts=batch.verdicts, **changes)
 
     def _summarise(self, complete: bool) -> None:
         batch, setup = self._batch, self._site.setup()
         if batch.folder and batch.done:
             summary = batch.summary(setup["station"], setup["scan"], complete)
-            for name, content in documents.batch_files(summary, batch.rows).items():
+            for name, content in documents.batch_files(summary, batch.counted, batch.rows).items():
                 save(batch.folder / name, content)
         if complete or not batch.rows:
             batch.close()

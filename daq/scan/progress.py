@@ -10,7 +10,7 @@ from typing_extensions import TypedDict
 
 from daq.config.scan import ScanConfig
 from daq.errors import InputError
-from daq.scan.result import Point
+from daq.scan.record import Details, Point
 from daq.scan.verdict import Verdict
 from daq.spectrum import iso_time
 
@@ -40,6 +40,8 @@ class Progress(TypedDict):
     error: str | None
     refused: bool
     """The error lies in the configuration, not in the equipment."""
+    notices: list[str]
+    """What the operator should know of the order, such as that it carries on an earlier one."""
     sample: str | None
     resumed: bool
     """This sample's scan carries on from an interrupted one."""
@@ -66,6 +68,7 @@ def idle(name: str, config: ScanConfig) -> Progress:
         "prompt": None,
         "error": None,
         "refused": False,
+        "notices": [],
         "sample": None,
         "resumed": False,
         "visits_done": 0,
@@ -84,6 +87,8 @@ class Console:
     def __init__(self, name: str, config: ScanConfig, show: Callable[[Progress], None]) -> None:
         self.progress, self._show = idle(name, config), show
         self._answer: asyncio.Future[str] | None = None
+        self.details: Details = {}
+        """What came with the last answer."""
         self.update(run=secrets.token_hex(6), state="starting")
 
     def update(self, **changes: Any) -> None:
@@ -100,13 +105,14 @@ class Console:
         finally:
             self.update(state=state, prompt=None)
 
-    def answer(self, prompt_id: str | None, text: str) -> None:
+    def answer(self, prompt_id: str | None, text: str, details: Details) -> None:
         """`prompt_id` keeps a late or repeated answer from confirming the next instruction."""
         prompt = self.progress["prompt"]
         if prompt is None or self._answer is None or self._answer.done():
             raise InputError(f"the scan {self.progress['scan']} is not waiting for an answer")
         if prompt_id not in (None, prompt["id"]):
             raise InputError(f"that prompt has been answered; the present one is: {prompt['text']}")
+        self.details = details
         self._answer.set_result(text)
 
 

@@ -1,16 +1,15 @@
 """The one-page report of a sample."""
 
 from collections.abc import Sequence
-from datetime import datetime
 
 import numpy as np
-from matplotlib.axes import Axes
 
+from daq.driver.places import place_text, span_text
 from daq.report.page import (
-    BLUE,
     COLOURS,
     DRAWING,
     FAINT,
+    INK,
     LEFT,
     RIGHT,
     Page,
@@ -19,18 +18,19 @@ from daq.report.page import (
     wrapped,
 )
 from daq.report.words import sentence, with_error
-from daq.scan.result import Point, ScanResult, figure_of
-from daq.scan.verdict import LABELS, unit_of
-from daq.scan.visit import Visit
+from daq.scan.archive import Shown
+from daq.scan.record import Point, ScanResult, figure_of
+from daq.scan.report_plots import draw_plots
+from daq.scan.verdict import LABELS, MAP_LABELS, unit_of
 
 _MOST_REMARKS = 5
-_TABLE_ROWS = 11
+_TABLE_ROWS, _MAP_ROWS = 11, 5
 _ROW_MM = 3.7
 _FOOT_MM = 272.0
-_PLOT_LEFT = LEFT + 10
+_LEAST_PLOTS_MM = 95.0
 
 
-def draw_report(result: ScanResult, visits: Sequence[Visit]) -> tuple[bytes, bytes]:
+def draw_report(result: ScanResult, shown: Shown | None) -> tuple[bytes, bytes]:
     """As PDF and as PNG."""
     with DRAWING:
         page, verdict = Page(), result["verdict"]
@@ -38,11 +38,14 @@ def draw_report(result: ScanResult, visits: Sequence[Visit]) -> tuple[bytes, byt
         page.heading(kind, result["sample"], verdict.upper(), COLOURS[verdict])
         _facts(page, result)
         _figures(page, result)
+        _regions(page, result)
         _remarks(page, result)
-        table_mm = 11 + _ROW_MM * min(len(result["points"]), _TABLE_ROWS)
-        _plots(page, result, visits, _FOOT_MM - table_mm - page.y)
-        _table(page, result)
-        _definitions(page, result)
+        most = _MAP_ROWS if isinstance(result["range"][0], list) else _TABLE_ROWS
+        spare = int((_FOOT_MM - page.y - _LEAST_PLOTS_MM - 11) / _ROW_MM)
+        rows = min(len(result["points"]), most, max(spare, 2))
+        draw_plots(page, result, shown, _FOOT_MM - 11 - _ROW_MM * rows - page.y)
+        _table(page, result, rows)
+        _definitions(page, result, thinned=len(result["points"]) > 2 * rows)
         return render([page], f"{result['sample']}: {verdict}")
 
 
@@ -51,15 +54,14 @@ def _facts(page: Page, result: ScanResult) -> None:
     if result["drift_line"]:
         corrections.append(f"from the line {result['drift_line']}")
     if result["revisit_at"] is not None:
-        corrections.append(f"by revisiting {result['revisit_at']:g} {unit}")
-    low, high = result["range"]
+        corrections.append(f"by revisiting {place_text(result['revisit_at'])} {unit}")
     points = f"{len(result['points'])} points, {result['counting_s']:,.0f} s of counting"
     facts = [
         ("Measured", readable_time(result["time"])),
         ("Station", f"{result['station']}, scan {result['scan']}"),
         ("Method", f"{result['mode']}, {points}"),
         ("Detector", ", ".join(filter(None, (result["detector"], result["analyzer"])))),
-        ("Judged", f"from {low:g} to {high:g} {unit}"),
+        ("Judged", f"{span_text(result['range'])} {unit}"),
         ("Line", result["line"] or "the strongest peak"),
         ("Drift", f"corrected {' and '.join(corrections)}" if corrections else "not corrected"),
     ]
@@ -67,11 +69,24 @@ def _facts(page: Page, result: ScanResult) -> None:
         facts.append(
             ("Standard", f"{result['standard']}, {readable_time(result['standard_time'])}")
         )
+    volts, celsius = result.get("high_voltage_v"), result.get("temperature_c")
+    bench = [
+        f"{volts:.0f} V" if volts is not None else "",
+        f"{celsius:.1f} °C" if celsius is not None else "",
+    ]
+    more = {
+        "Operator": result.get("operator"),
+        "Lot": result.get("lot"),
+        "Bench": ", ".join(filter(None, bench)),
+    }
+    facts += [(label, text) for label, text in more.items() if text]
     for number, (label, text) in enumerate(facts):
         x = LEFT + 90 * (number % 2)
         page.text(x, label, 8, color=FAINT)
-        page.text(x + 16, wrapped(text, 72, 8, 1)[0], 8)
+        page.text(x + 16, "".join(wrapped(text, 72, 8, 1)), 8)
         page.y += 4.2 * (number % 2 or number == len(facts) - 1)
+    if comment := result.get("comment"):
+        page.paragraph(f"Comment: {comment}", 8, most=3)
     page.y += 4
 
 
@@ -80,22 +95,23 @@ def _figures(page: Page, result: ScanResult) -> None:
     page.row(columns, ["Figure", "Measured", "Limit"], 8, color=FAINT)
     page.text(RIGHT, "Verdict", 8, ha="right", color=FAINT)
     checks = {check["figure"]: check for check in result["checks"]}
-    for name, label in LABELS.items():
+    for name, label in (LABELS | MAP_LABELS).items():
         figure, check, unit = (
             figure_of(result, name),
             checks.get(name),
             unit_of(name, result["unit"]),
         )
-        if name == "light_yield_percent" and not (figure or check):
+        if name in ("light_yield_percent", *MAP_LABELS) and not (figure or check):
             continue
-        page.y += 1.7
+        if name == "light_yield_percent" and (correction := result.get("temperature_correction")):
+            label += f" at {correction['reference_c']:g} °C"
+        page.y += 1.5
         page.rule()
-        page.y += 4.1
-        relation = {"light_yield_percent": "at least ", "slope_percent_per_unit": "within ±"}
-        limit = f"{relation.get(name, 'at most ')}{check['limit']:g} {unit}" if check else "none"
+        page.y += 3.8
+        limit = _limit(name, check["limit"], result["unit"]) if check else "none"
         measured = f"{with_error(*figure)} {unit}" if figure else "not measured"
         page.row(columns, [sentence(label), measured, limit], 9)
-        if check:
+        if check and result["verdict"] != "void":
             verdict = check["verdict"]
             page.text(RIGHT, verdict, 9, ha="right", weight="bold", color=COLOURS[verdict])
     page.y += 1.7
@@ -103,10 +119,49 @@ def _figures(page: Page, result: ScanResult) -> None:
     page.y += 5
 
 
+def _limit(name: str, limit: float, unit: str) -> str:
+    relation = {"light_yield_percent": "at least ", "slope_percent_per_unit": "within ±"}
+    return f"{relation.get(name, 'at most ')}{limit:g} {unit_of(name, unit)}"
+
+
+def _regions(page: Page, result: ScanResult) -> None:
+    if not (regions := result.get("regions")):
+        return
+    unit, columns = result["unit"], [(LEFT + x, "left") for x in (0, 48, 78, 105)]
+    heads = [f"Region ({unit})", f"Slope (%/{unit})", "Peak-to-peak (%)", "Limits"]
+    page.row(columns, heads, 7.5, color=FAINT)
+    for name, region in regions.items():
+        page.y += _ROW_MM
+        figures = (
+            figure_of(region, key) for key in ("slope_percent_per_unit", "peak_to_peak_percent")
+        )
+        limits = (f"{LABELS[each['figure']]} {each['limit']:g}" for each in region["checks"])
+        cells = [
+            wrapped(f"{name}: {span_text(region['range'])}", 47, 7.5, 1)[0],
+            *(with_error(*figure) if figure else "not measured" for figure in figures),
+            wrapped(", ".join(limits) or "none", 58, 7.5, 1)[0],
+        ]
+        page.row(columns, cells, 7.5)
+        if region["checks"] and result["verdict"] != "void":
+            verdict = region["verdict"]
+            page.text(RIGHT, verdict, 7.5, ha="right", weight="bold", color=COLOURS[verdict])
+    page.y += 1.7
+    page.rule()
+    page.y += 4.5
+
+
 def _remarks(page: Page, result: ScanResult) -> None:
-    # The last reasons are the limits that were not met, which the table shows.
-    own = len(result["reasons"]) - sum(check["verdict"] != "pass" for check in result["checks"])
-    remarks = [(text, COLOURS["fail"]) for text in result["reasons"][:own]]
+    # The table shows the limits that the whole did not meet.
+    reasons = (text for text in result["reasons"] if not text.startswith(tuple(LABELS.values())))
+    remarks = [(text, COLOURS["fail"]) for text in reasons if result["verdict"] != "void"]
+    remarks[:0] = [
+        (
+            f"{each['action']} on {readable_time(each['time'])}: {each['reason']}. Before that it "
+            f"was {each['earlier_sample']}, {each['earlier_verdict']}",
+            INK,
+        )
+        for each in result.get("amendments", [])[-2:]
+    ]
     remarks += [(text, FAINT) for text in result["notes"]]
     if len(remarks) > _MOST_REMARKS:
         more = len(remarks) - _MOST_REMARKS + 1
@@ -115,114 +170,12 @@ def _remarks(page: Page, result: ScanResult) -> None:
         page.paragraph(f"{sentence(text)}.", 8, color=colour)
 
 
-def _plots(page: Page, result: ScanResult, visits: Sequence[Visit], room_mm: float) -> None:
-    x_label = f"{sentence(result['quantity'])} ({result['unit']})"
-    base = "the mean"
-    if result["relative_to"] is not None:
-        base = f"that at {result['relative_to']:g} {result['unit']}"
-    small_mm = min(28.0, room_mm / 5)
-    large_mm = room_mm - small_mm - 38
-    page.y += 6
-    title = f"Response (% of {base})"
-    _response(page.axes(_PLOT_LEFT, RIGHT - _PLOT_LEFT, large_mm, x_label, title), result)
-    page.y += large_mm + 18
-
-    width, step = 46.0, (RIGHT - _PLOT_LEFT - 46.0) / 2
-    axes = page.axes(_PLOT_LEFT, width, small_mm, x_label, "Resolution (% FWHM)")
-    good = [point for point in result["points"] if point["reliable"]]
-    _dots(
-        axes,
-        [(p["coordinate"], p["resolution_percent"], p["resolution_percent_err"]) for p in good],
-    )
-    axes = page.axes(_PLOT_LEFT + step, width, small_mm, "Time (s)", "Drift taken out (%)")
-    times = [datetime.fromisoformat(each["time"]).timestamp() for each in result["drift"]]
-    readings = zip(times, result["drift"], strict=True)
-    _dots(axes, [(t - times[0], r["drift_percent"], r["drift_percent_err"]) for t, r in readings])
-
-    visit = next((visit for visit in visits if visit.peak), visits[0])
-    title = f"Counts at {visit.coordinate:.4g} {result['unit']}"
-    _spectrum(page.axes(_PLOT_LEFT + 2 * step, width, small_mm, "Channel", title), visit)
-    page.y += small_mm + 16
-
-
-def _dots(
-    axes: Axes, dots: Sequence[tuple[float, float | None, float | None]], **style: object
-) -> None:
-    if not dots:
-        axes.text(0.5, 0.5, "none", size=8, color=FAINT, ha="center", transform=axes.transAxes)
-        axes.set(xticks=[], yticks=[])
-        return
-    x, y, err = np.array(dots, float).T
-    bars = axes.errorbar(x, y, err, fmt="o", color=BLUE, markersize=3, linewidth=0.8, capsize=2)
-    bars.lines[0].set(**style)
-    axes.margins(y=0.15)
-
-
-def _response(axes: Axes, result: ScanResult) -> None:
-    def dots(in_range: bool) -> list[tuple[float, float, float | None]]:
-        return [
-            (point["coordinate"], point["response_percent"], point["response_percent_err"])
-            for point in result["points"]
-            if point["response_percent"] is not None and point["in_range"] == in_range
-        ]
-
-    inside, outside = dots(True), dots(False)
-    _dots(axes, inside, label="measured")
-    if outside:
-        _dots(axes, outside, markerfacecolor="white", label="not judged")
-    if (slope := result["slope_percent_per_unit"]) is not None:
-        x, y, _ = np.array(inside).T
-        ends = np.array([x.min(), x.max()])
-        line = y.mean() + slope * (ends - x.mean())
-        axes.plot(ends, line, "--", color=FAINT, linewidth=0.8, label="slope")
-        for check in result["checks"]:
-            # A limit far wider than the data would flatten them.
-            if check["figure"] == "peak_to_peak_percent" and check["limit"] < 20 * np.ptp(y):
-                middle, half = (y.max() + y.min()) / 2, check["limit"] / 2
-                band = axes.fill_between(ends, middle - half, middle + half, color=COLOURS["pass"])
-                band.set(alpha=0.09, linewidth=0, label="allowed peak-to-peak")
-    if inside and (lost := [p["coordinate"] for p in result["points"] if not p["reliable"]]):
-        where = axes.get_xaxis_transform()
-        axes.plot(
-            lost, [0.04] * len(lost), "x", c=COLOURS["fail"], transform=where, label="missing"
-        )
-    if inside:
-        axes.legend(
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            ncols=5,
-            fontsize=7,
-            frameon=False,
-            borderaxespad=0.1,
-            columnspacing=1,
-            handletextpad=0.4,
-        )
-
-
-def _spectrum(axes: Axes, visit: Visit) -> None:
-    if visit.slice is None:
-        return
-    counts, peak = visit.slice.counts, visit.peak
-    first, last, size = 0, len(counts), max(len(counts) // 128, 1)
-    if peak:
-        first = max(int(peak.position - 5 * peak.fwhm) - 3, 0)
-        last = min(int(peak.position + 4 * peak.fwhm) + 4, last)
-        size = max(int(peak.fwhm / 8), 1)
-        half = peak.fwhm / 2
-        axes.axvspan(peak.position - half, peak.position + half, color=BLUE, alpha=0.12, lw=0)
-    starts = np.arange(first, last - size + 2, size)
-    heights = counts[first : starts[-1]].reshape(-1, size).mean(axis=1)
-    axes.stairs(heights, starts - 0.5, color=BLUE, linewidth=0.8, baseline=None)
-    axes.set_ylim(0, 1.1 * heights.max(initial=0) or 1)
-    axes.locator_params(axis="x", nbins=4)
-
-
-def _table(page: Page, result: ScanResult) -> None:
+def _table(page: Page, result: ScanResult, rows: int) -> None:
     points, top = result["points"], page.y
     heads = [result["unit"], "Response (%)", "Resolution (%)", "Channel", "Net counts", "Live (s)"]
     blocks = [([LEFT + x for x in (16, 53, 88, 124, 153, 177)], points)]
-    if len(points) > _TABLE_ROWS:
-        shown = points[:: -(-len(points) // (2 * _TABLE_ROWS))]
+    if len(points) > rows:
+        shown = points[:: -(-len(points) // (2 * rows))]
         half = -(-len(shown) // 2)
         blocks = [
             ([left + x for x in (16, 50, 82)], part)
@@ -247,25 +200,26 @@ def _cells(point: Point, points: Sequence[Point]) -> list[str]:
         return with_error(*figure, like=max(1.5 * float(np.median(errors)), figure.err / 100))
 
     return [
-        f"{point['coordinate']:z.5g}",
+        place_text(point["coordinate"], 5),
         *map(pair, ("response_percent", "resolution_percent", "position")),
         "missing" if point["area"] is None else f"{point['area']:,.0f}",
         f"{point['live_s']:.1f}",
     ]
 
 
-def _definitions(page: Page, result: ScanResult) -> None:
+def _definitions(page: Page, result: ScanResult, thinned: bool) -> None:
     page.y = _FOOT_MM
     page.rule()
     page.y += 3.8
     floor = result["noise_floor_percent"]
+    is_map = isinstance(result["range"][0], list)
+    slope = "the steepest of their least-squares plane" if is_map else "of their least-squares line"
     noise = f"; noise alone would give {floor:.2g} %" if floor else ""
-    thinned = len(result["points"]) > 2 * _TABLE_ROWS
     page.paragraph(
         "Response: the fitted position of the line, free of drift (channels are as measured). "
         f"Peak-to-peak: the highest less the lowest response{noise}. "
         "RMS: the scatter of the responses, less its statistical part. "
-        "Slope: of their least-squares line. Resolution: the mean FWHM over the position. "
+        f"Slope: {slope}. Resolution: the mean FWHM over the position. "
         + (
             "Light yield: the mean position over the standard's. "
             if result["standard_time"]

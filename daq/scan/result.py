@@ -1,128 +1,29 @@
 """From a sample's visits to its `result.json`. It reads no clock."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
-from typing import Literal, cast
+from statistics import fmean
+from typing import Any, cast
 
-import numpy as np
-from typing_extensions import TypedDict
-
-from daq.analysis import Peak
-from daq.config.scan import ScanConfig
-from daq.scan import uniformity
-from daq.scan.drift import Corrected, Floats, correct
-from daq.scan.uniformity import Figure
-from daq.scan.verdict import LABELS, Check, Verdict, judge, overall, reason
+from daq.config.scan import Limits, ScanConfig, within
+from daq.driver.places import Place, Span, along, place_text
+from daq.scan.curve import Curve, as_json
+from daq.scan.drift import Corrected, correct
+from daq.scan.light_yield import Standard, at_the_reference, light_yield
+from daq.scan.record import Details, DriftReading, Point, Range, ScanResult, Setup
+from daq.scan.verdict import LABELS, MAP_LABELS, Check, judge, overall, reason
 from daq.scan.visit import Visit
 from daq.spectrum import iso_time
 
 _IMPRECISE = 1.5  # times the wanted precision, beyond which a point gets a note
-
-
-class Point(TypedDict):
-    """One position of a scan. The fit is as measured; only the response is free of drift."""
-
-    coordinate: float
-    in_range: bool
-    response_percent: float | None
-    response_percent_err: float | None
-    resolution_percent: float | None
-    resolution_percent_err: float | None
-    position: float | None
-    position_err: float | None
-    fwhm: float | None
-    fwhm_err: float | None
-    area: float | None
-    area_err: float | None
-    significance: float | None
-    chi2_ndf: float | None
-    reliable: bool
-    live_s: float
-    real_s: float
-    problem: str | None
-
-
-class DriftReading(TypedDict):
-    """The gain at a reference visit or of the drift line, against the first such reading."""
-
-    time: str
-    drift_percent: float
-    drift_percent_err: float
-
-
-class Figures(TypedDict):
-    """A figure that could not be measured is null."""
-
-    peak_to_peak_percent: float | None
-    peak_to_peak_percent_err: float | None
-    rms_percent: float | None
-    rms_percent_err: float | None
-    slope_percent_per_unit: float | None
-    slope_percent_per_unit_err: float | None
-    resolution_percent: float | None
-    resolution_percent_err: float | None
-    light_yield_percent: float | None
-    light_yield_percent_err: float | None
-    pulse_height: float | None
-    pulse_height_err: float | None
-
-
-class Setup(TypedDict):
-    """What was measured, and with what."""
-
-    station: str
-    scan: str
-    detector: str
-    analyzer: str | None
-    line: str | None
-    software: str
-
-
-class ScanResult(Figures, Setup):
-    """`scan/<name>/result`, and `result.json`."""
-
-    schema: Literal[1]
-    sample: str
-    verdict: Verdict
-    reasons: list[str]
-    notes: list[str]
-    checks: list[Check]
-    time: str
-    counting_s: float
-    quantity: str
-    unit: str
-    mode: Literal["step", "continuous"]
-    range: list[float]
-    relative_to: float | None
-    noise_floor_percent: float | None
-    standard: str | None
-    standard_time: str | None
-    drift_line: str | None
-    revisit_at: float | None
-    drift: list[DriftReading]
-    points: list[Point]
-
-
-@dataclass(frozen=True, slots=True)
-class Standard:
-    """The latest good scan of the standard."""
-
-    time: float
-    pulse_height: Figure
-    change: float
-    """Its relative change since the scan before, which is how far the bench may have drifted."""
-
-
-def figure_of(figures: Figures | Point, name: str) -> Figure | None:
-    values = cast(dict[str, float | None], figures)
-    value, err = values[name], values[f"{name}_err"]
-    return None if value is None or err is None else Figure(value, err)
+_NO_STANDARD, _NO_TEMPERATURE = (
+    "has no good scan that still holds",
+    "light yield needs a temperature",
+)
 
 
 def points_so_far(config: ScanConfig, zero_channel: float, visits: Sequence[Visit]) -> list[Point]:
     """The points that have been reached. One that awaits its revisit has no response yet."""
-    curve = _Curve(config, zero_channel, correct(config, zero_channel, visits))
+    curve = Curve(config, zero_channel, correct(config, zero_channel, visits))
     return [curve.point(index) for index in sorted(curve.corrected.visits)]
 
 
@@ -133,123 +34,114 @@ def evaluate(
     *,
     sample: str,
     setup: Setup,
+    details: Details | None = None,
     standard: Standard | None = None,
 ) -> ScanResult:
     corrected = correct(config, zero_channel, visits)
-    curve = _Curve(config, zero_channel, corrected)
-    points = [curve.point(index) for index in range(len(config.positions))]
-    drift = _drift(config, zero_channel, visits)
-    figures, floor = curve.figures()
-    limits = config.limits.model_dump(exclude_none=True)
-    if sample == config.standard:
-        limits.pop("light_yield_percent", None)
-        standard = None
-    if standard and (height := figures.get("pulse_height")):
-        figures["light_yield_percent"] = _light_yield(config, height, standard, drift)
-
-    checks = [
-        Check(figure=name, limit=limit, verdict=judge(name, figures.get(name), limit, floor or 0))
-        for name, limit in limits.items()
-    ]
-    unmet = (check for check in checks if check["verdict"] != "pass")
-    reasons = [reason(check, figures.get(check["figure"]), config.unit) for check in unmet]
-    problems = _problems(config, points)
-    notes = _notes(config, zero_channel, corrected, visits)
-    if "light_yield_percent" in limits and standard is None:
-        notes.append(f"the standard {config.standard} has no good scan that still holds")
-    flat: dict[str, float | None] = {}
-    for name in (*LABELS, "pulse_height"):
-        flat[name], flat[f"{name}_err"] = figures.get(name, (None, None))
     slices = [visit.slice for visit in visits if visit.slice]
-    inside = [position for position in config.positions if config.in_range(position)]
-    return {
+    # Levels are as at the first good reference visit, so that is the temperature that they need.
+    first = [
+        each.slice for each in visits if each.point is None and each.slice and not each.problem
+    ]
+    felt = first[:1] if config.points_between_revisits and first else slices
+    measured = {
         "schema": 1,
         "sample": sample,
-        "verdict": overall(checks, complete=not problems),
-        "reasons": problems + reasons,
-        "notes": notes,
-        **cast(Figures, flat),
-        "noise_floor_percent": floor,
-        "checks": checks,
+        "notes": _notes(config, zero_channel, corrected, visits),
+        **{key: (details or {}).get(key) for key in Details.__annotations__},
         **setup,
         "time": iso_time(slices[-1].end),
         "counting_s": sum(part.real_s for part in slices),
+        "high_voltage_v": _mean([part.high_voltage_v for part in slices]),
+        "temperature_c": _mean([part.temperature_c for part in felt]),
         "quantity": config.quantity,
         "unit": config.unit,
         "mode": config.mode,
-        "range": [min(inside), max(inside)],
-        "relative_to": config.relative_to,
-        "standard": config.standard,
-        "standard_time": iso_time(standard.time) if standard else None,
         "drift_line": config.drift_line,
-        "revisit_at": config.reference if config.points_between_revisits else None,
-        "drift": drift,
-        "points": points,
+        "revisit_at": as_json(config.reference) if config.points_between_revisits else None,
+        "drift": _drift(config, zero_channel, visits),
     }
+    curve = Curve(config, zero_channel, corrected)
+    return judged(cast(ScanResult, measured), config, curve, standard)
 
 
-class _Curve:
-    """The responses of the points that can be used."""
+def judged(
+    scan: ScanResult, config: ScanConfig, curve: Curve, standard: Standard | None
+) -> ScanResult:
+    """What was measured, with all that the ranges, the limits and the standard make of it."""
+    is_standard = scan["sample"] == config.standard
+    standard = None if is_standard else standard
+    points = [curve.point(index) for index in range(len(config.positions))]
+    problems = _problems(config, points)
+    notes = [note for note in scan["notes"] if not note.endswith((_NO_STANDARD, _NO_TEMPERATURE))]
+    reasons, checks = list(problems), []
 
-    def __init__(self, config: ScanConfig, zero_channel: float, corrected: Corrected) -> None:
-        self.corrected, self._config, self._zero = corrected, config, zero_channel
-        planned = np.array([config.positions[point] for point in corrected.points])
-        self._inside = np.array([config.in_range(position) for position in planned], bool)
-        base = self._inside if config.relative_to is None else planned == config.relative_to
-        self._rows: dict[int, int] = {}
-        if base.any():
-            self._rows = {point: row for row, point in enumerate(corrected.points)}
-            self._responses, self._covariance = uniformity.relative(
-                corrected.levels, corrected.covariance, base / base.sum()
-            )
+    def part(name: str, span: Span | None, limits: Limits) -> dict[str, Any]:
+        figures, floor = curve.figures(span)
+        height = figures.get("pulse_height")
+        height = height and at_the_reference(config, height, scan.get("temperature_c"))
+        if standard and height:
+            figures["light_yield_percent"] = light_yield(scan, height, standard, scan["drift"])
+        own = [
+            Check(figure=key, limit=limit, verdict=judge(key, figures.get(key), limit, floor or 0))
+            for key, limit in limits.given(is_standard).items()
+        ]
+        checks.extend(own)
+        for check in own:
+            if check["verdict"] != "pass":
+                text = reason(check, figures.get(check["figure"]), config.unit)
+                reasons.append(f"{name}: {text}" if name else text)
+        flat: dict[str, Any] = {}
+        for key in (*LABELS, "pulse_height", *(MAP_LABELS if config.is_map else ())):
+            flat[key], flat[f"{key}_err"] = figures.get(key, (None, None))
+        return flat | {"noise_floor_percent": floor, "checks": own, "range": covered(config, span)}
 
-    def point(self, index: int) -> Point:
-        position, visit = self._config.positions[index], self.corrected.visits.get(index)
-        peak, part = (visit.peak, visit.slice) if visit else (None, None)
-        problem = self.corrected.problems.get(index) if visit else "it was not reached"
-        response = response_err = None
-        if (row := self._rows.get(index)) is not None:
-            response = float(self._responses[row])
-            response_err = math.sqrt(max(self._covariance[row, row], 0))
-        resolution, resolution_err = self._resolution(peak) if peak else (None, None)
-        values = {
-            "coordinate": visit.coordinate if visit else position,
-            "in_range": self._config.in_range(position),
-            "response_percent": response,
-            "response_percent_err": response_err,
-            "resolution_percent": resolution,
-            "resolution_percent_err": resolution_err,
-            **(asdict(peak) if peak else dict.fromkeys(field.name for field in fields(Peak))),
-            "reliable": problem is None,
-            "live_s": part.live_s if part else 0.0,
-            "real_s": part.real_s if part else 0.0,
-            "problem": problem,
+    whole, regions = part("", config.range, config.limits), {}
+    for name, region in config.regions.items():
+        own = part(name, region.range, region.limits)
+        inside = (
+            p for p, at in zip(points, config.positions, strict=True) if within(region.range, at)
+        )
+        regions[name] = {
+            "verdict": overall(own["checks"], all(p["reliable"] for p in inside)),
+            **own,
         }
-        return cast(Point, values)
+    if any(check["figure"] == "light_yield_percent" for check in checks):
+        if config.temperature and scan.get("temperature_c") is None:
+            notes.append(f"none was recorded, but {_NO_TEMPERATURE}")
+        elif standard is None:
+            notes.append(f"the standard {config.standard} {_NO_STANDARD}")
+    verdict = {
+        "verdict": overall(checks, complete=not problems),
+        "reasons": reasons,
+        "notes": notes,
+        **whole,
+        "regions": regions,
+        "relative_to": None if config.relative_to is None else as_json(config.relative_to),
+        "standard": config.standard,
+        "standard_time": standard.time if standard else None,
+        "temperature_correction": config.temperature and config.temperature.model_dump(),
+    }
+    first: dict[str, Any] = {"schema": 1, "sample": scan["sample"], **verdict}
+    return long_lists_last({**first, **scan, **verdict, "points": points})
 
-    def figures(self) -> tuple[dict[str, Figure], float | None]:
-        """Those that can be had, and the noise floor of the peak-to-peak."""
-        corrected, rows = self.corrected, np.flatnonzero(self._inside)
-        if len(rows) < 2 or not self._rows:
-            return {}, None
-        visits = [corrected.visits[corrected.points[row]] for row in rows]
-        responses, covariance = self._responses[rows], self._covariance[np.ix_(rows, rows)]
-        coordinates: Floats = np.array([visit.coordinate for visit in visits])
-        widths, errors = np.array([self._resolution(each.peak) for each in visits if each.peak]).T
-        height = float(np.exp(corrected.levels[rows]).mean())
-        height_variance = corrected.covariance[np.ix_(rows, rows)].mean() + corrected.level_err**2
-        return {
-            "peak_to_peak_percent": uniformity.peak_to_peak(responses, covariance),
-            "rms_percent": uniformity.rms(responses, covariance),
-            "slope_percent_per_unit": uniformity.slope(coordinates, responses, covariance),
-            "resolution_percent": Figure(float(widths.mean()), math.hypot(*errors) / len(errors)),
-            "pulse_height": Figure(height, height * math.sqrt(height_variance)),
-        }, uniformity.noise_floor(covariance)
 
-    def _resolution(self, peak: Peak) -> Figure:
-        height = peak.position - self._zero
-        err = math.hypot(peak.fwhm_err, peak.fwhm * peak.position_err / height)
-        return Figure(100 * peak.fwhm / height, 100 * err / height)
+def long_lists_last(fields: dict[str, Any]) -> ScanResult:
+    """The register reads a result only as far as these."""
+    lists = {key: fields.pop(key) for key in ("drift", "points")}
+    return cast(ScanResult, fields | lists)
+
+
+def covered(config: ScanConfig, span: Span | None) -> Range:
+    """From the lowest to the highest of the positions within the span, or with none of all."""
+    inside = [place for place in config.positions if within(span, place)] or config.positions
+    ranges = [[min(axis), max(axis)] for axis in zip(*map(along, inside), strict=True)]
+    return ranges if config.is_map else ranges[0]
+
+
+def _mean(values: Sequence[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return fmean(known) if known else None
 
 
 def _drift(config: ScanConfig, zero_channel: float, visits: Sequence[Visit]) -> list[DriftReading]:
@@ -271,32 +163,19 @@ def _drift(config: ScanConfig, zero_channel: float, visits: Sequence[Visit]) -> 
     ]
 
 
-def _light_yield(
-    config: ScanConfig, height: Figure, standard: Standard, drift: Sequence[DriftReading]
-) -> Figure:
-    wander = abs(standard.change)
-    if config.drift_line is None and drift:
-        # Revisits see no drift between samples, but it is hardly less than that within one.
-        wander = max(wander, float(np.ptp([each["drift_percent"] for each in drift])) / 100)
-    value, other = 100 * height.value / standard.pulse_height.value, standard.pulse_height
-    return Figure(
-        value, value * math.hypot(height.err / height.value, other.err / other.value, wander)
-    )
-
-
 def _problems(config: ScanConfig, points: Sequence[Point]) -> list[str]:
-    places: dict[str, list[float]] = {}
+    places: dict[str, list[Place]] = {}
     for position, point in zip(config.positions, points, strict=True):
         if point["problem"]:
             places.setdefault(point["problem"], []).append(position)
     return [f"{_at(config, positions)}: {problem}" for problem, positions in places.items()]
 
 
-def _at(config: ScanConfig, positions: Sequence[float]) -> str:
+def _at(config: ScanConfig, positions: Sequence[Place]) -> str:
     if len(positions) == len(config.positions):
         return "at every point"
     more = f" and {len(positions) - 6} more" if len(positions) > 6 else ""
-    return f"at {', '.join(f'{position:g}' for position in positions[:6])} {config.unit}{more}"
+    return f"at {', '.join(map(place_text, positions[:6]))} {config.unit}{more}"
 
 
 def _notes(

@@ -9,6 +9,7 @@ from typing import Any
 
 from daq.config.scan import ScanConfig
 from daq.driver import DeviceError, Stage
+from daq.driver.places import Place
 from daq.scan.dwell import Feed, Sweep, dwell
 from daq.scan.line_fitter import LineFitter, Reading
 from daq.scan.visit import Visit
@@ -36,13 +37,6 @@ class Rig:
     poll_s: float
 
 
-def reference_point(config: ScanConfig) -> int | None:
-    """The point that the reference visits measure, so that it needs no visit of its own."""
-    if config.mode == "step" and config.points_between_revisits:
-        return next((i for i, at in enumerate(config.positions) if at == config.reference), None)
-    return None
-
-
 def settled(config: ScanConfig, visits: Sequence[Visit]) -> list[Visit]:
     """The visits that outlast an interruption: the drift after the last revisit is unknown."""
     kept = list(visits)
@@ -53,7 +47,7 @@ def settled(config: ScanConfig, visits: Sequence[Visit]) -> list[Visit]:
 
 def plan(config: ScanConfig, visits: Sequence[Visit]) -> list[Step]:
     """What is left to do after `visits`."""
-    done = {visit.point for visit in visits} | {reference_point(config)}
+    done = {visit.point for visit in visits} | {config.reference_point}
     left = tuple(point for point in range(len(config.positions)) if point not in done)
     every, continuous = config.points_between_revisits, config.mode == "continuous"
     # A sweep is always preceded by a stay, which finds the line and the speed.
@@ -64,6 +58,10 @@ def plan(config: ScanConfig, visits: Sequence[Visit]) -> list[Step]:
         steps += [group] if continuous else [(point,) for point in group]
         steps += [()] if every else []
     return steps
+
+
+async def move(stage: Stage[Any], setting: tuple[float, ...]) -> None:
+    await (stage.move_xy((setting[0], setting[1])) if setting[1:] else stage.move(setting[0]))
 
 
 class Measurement:
@@ -90,11 +88,11 @@ class Measurement:
             else:
                 await self._sweep(step, speed)
 
-    async def _go(self, coordinate: float) -> None:
-        await self._rig.stage.move(self._config.stage.origin + coordinate)
+    async def _go(self, coordinate: Place) -> None:
+        await move(self._rig.stage, self._config.stage.setting(coordinate))
         await asyncio.sleep(self._config.stage.settle_s)
 
-    async def _stay(self, point: int | None, coordinate: float) -> None:
+    async def _stay(self, point: int | None, coordinate: Place) -> None:
         await self._go(coordinate)
         loop = asyncio.get_running_loop()
         began_s = loop.time()
@@ -115,13 +113,13 @@ class Measurement:
                 await asyncio.sleep(min(max(self._rig.poll_s, _TRACKING_S[0]), _TRACKING_S[1]))
                 if (setting := await stage.position()) is None:
                     raise DeviceError("the stage does not tell its position, so it cannot sweep")
-                sweep.passed(loop.time(), setting - config.stage.origin)
+                sweep.passed(loop.time(), setting - config.stage.setting(0.0)[0])
 
         try:
             async with asyncio.TaskGroup() as tasks:
                 counting = self._rig.feed.fill(sweep, lambda _: asyncio.sleep(0, False))
                 followers = tasks.create_task(counting), tasks.create_task(track())
-                await stage.move(config.stage.origin + edges[-1], speed)
+                await stage.move(config.stage.setting(edges[-1])[0], speed)
                 sweep.passed(loop.time(), edges[-1])
                 for follower in followers:
                     follower.cancel()
@@ -133,6 +131,7 @@ class Measurement:
                 f"the stage was asked for {speed:.3g} {config.unit}/s and moved at {measured:.3g}, "
                 'which leaves too few counts; use mode = "step"'
             )
+        coordinate: Place
         for point, cell, coordinate in zip(
             points, sweep.cells, sweep.mean_coordinates, strict=True
         ):
@@ -152,7 +151,7 @@ class Measurement:
     async def _keep(
         self,
         point: int | None,
-        coordinate: float,
+        coordinate: Place,
         time_s: float,
         total: Slice | None,
         reading: Reading,

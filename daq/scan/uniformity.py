@@ -50,10 +50,23 @@ def rms(responses: Floats, covariance: Floats) -> Figure:
     return Figure(value, math.sqrt(value**2 + square_err) - value)
 
 
-def slope(coordinates: Floats, responses: Floats, covariance: Floats) -> Figure:
-    """Unweighted least squares, so that a curved profile's slope does not depend on the dwells."""
-    offsets = coordinates - coordinates.mean()
-    return _weighted(offsets / (offsets @ offsets), responses, covariance)
+def slopes(places: Floats, responses: Floats, covariance: Floats) -> dict[str, Figure]:
+    """Unweighted least squares, so that a curved profile's slope does not depend on the dwells.
+
+    `places` has a column for each axis. A map's slope is that of its plane, where it is steepest.
+    """
+    offsets = places - places.mean(axis=0)
+    weights = np.linalg.pinv(offsets, rcond=1e-9)
+    each = [_weighted(row, responses, covariance) for row in weights]
+    if len(each) == 1:
+        return {"slope_percent_per_unit": each[0]}
+    gradient = weights @ responses
+    steepest = _weighted(gradient @ weights / (math.hypot(*gradient) or 1.0), responses, covariance)
+    # Points in one row tell only the slope along it.
+    known = np.isclose((weights @ offsets).diagonal(), 1)
+    axes = zip("xy", each, known, strict=True)
+    along = {f"slope_{axis}_percent_per_unit": slope for axis, slope, is_known in axes if is_known}
+    return {"slope_percent_per_unit": steepest, **along}
 
 
 def _weighted(weights: Floats, responses: Floats, covariance: Floats) -> Figure:

@@ -18,6 +18,10 @@ LABELS = {
     "light_yield_percent": "light yield",
 }
 """The figures that can have a limit."""
+MAP_LABELS = {
+    "slope_x_percent_per_unit": "slope along x",
+    "slope_y_percent_per_unit": "slope along y",
+}
 
 
 class Check(TypedDict):
@@ -62,4 +66,4 @@ def reason(check: Check, figure: Figure | None, unit: str) -> str:
 
 
 def unit_of(name: str, unit: str) -> str:
-    return f"%/{unit}" if name == "slope_percent_per_unit" else "%"
+    return f"%/{unit}" if name.endswith("_per_unit") else "%"

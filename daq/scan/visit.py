@@ -1,9 +1,16 @@
 """What a scan measures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
 
 from daq.analysis import LineShape, Peak
-from daq.spectrum import Slice
+from daq.driver.places import Place
+from daq.spectrum import Calibration, Slice
+
+_PEAKS = TypeAdapter(tuple[Peak | None, Peak | None])
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +30,7 @@ class Visit:
 
     point: int | None
     """The index among the positions, or None for a visit to the reference point."""
-    coordinate: float
+    coordinate: Place
     time_s: float
     """The middle of the counting, on a clock that holds within one `leg`."""
     leg: int
@@ -33,3 +40,31 @@ class Visit:
     drift_peak: Peak | None
     problem: str | None
     """Why the visit cannot be used."""
+
+
+def as_entry(visit: Visit) -> dict[str, Any]:
+    """As the journal and `visits.json` keep it."""
+    entry = _fields(visit)
+    entry["peaks"] = _PEAKS.dump_python((entry.pop("peak"), entry.pop("drift_peak")))
+    if part := visit.slice:
+        calibration = part.calibration and part.calibration.coefficients
+        entry["slice"] = _fields(part) | {
+            "counts": part.counts.tolist(),
+            "calibration": calibration,
+        }
+    return entry
+
+
+def from_entry(entry: dict[str, Any]) -> Visit:
+    if part := entry["slice"]:
+        calibration = part["calibration"] and Calibration(tuple(part["calibration"]))
+        counts = np.array(part["counts"], np.int64)
+        part = Slice(**part | {"counts": counts, "calibration": calibration})
+    at = entry["coordinate"]
+    place = entry["point"], tuple(at) if isinstance(at, list) else at, entry["time_s"], entry["leg"]
+    peak, drift_peak = _PEAKS.validate_python(entry["peaks"])
+    return Visit(*place, part, peak, drift_peak, entry["problem"])
+
+
+def _fields(value: Visit | Slice) -> dict[str, Any]:
+    return {field.name: getattr(value, field.name) for field in fields(value)}

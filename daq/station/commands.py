@@ -48,11 +48,17 @@ class Commands:
             await self.ready.wait()
         return await command.run(validated)
 
-    async def respond(self, verb: str, request: bytes, refusal: str | None = None) -> Response:
+    async def respond(
+        self,
+        verb: str,
+        request: bytes,
+        refusal: str | None = None,
+        most_bytes: int = MAX_REQUEST_BYTES,
+    ) -> Response:
         """Answer a request in JSON, whatever it holds; or only decline it, with `refusal`."""
         response: Response = {"schema": 1, "status": "error"}
         try:
-            arguments = _parse(request)
+            arguments = _parse(request, most_bytes)
             if "transaction" in arguments:
                 response["transaction"] = arguments.pop("transaction")
             arguments.pop("schema", None)
@@ -68,8 +74,8 @@ class Commands:
         return response
 
 
-def _parse(request: bytes) -> dict[str, Any]:
-    if len(request) > MAX_REQUEST_BYTES:
+def _parse(request: bytes, most_bytes: int) -> dict[str, Any]:
+    if len(request) > most_bytes:
         raise InputError(TOO_LARGE)
     try:
         arguments = json.loads(request.strip() or b"{}")

@@ -21,10 +21,12 @@ log = logging.getLogger(__name__)
 MAX_REQUEST_BYTES = 64 * 1024
 TOO_LARGE = "the request is larger than the limit of 64 kB"
 
+_LIST_BYTES = 16 << 20
+"""On this socket, `scan-start` may bring a whole production's list."""
 _NAME = "control.sock"
 _PATIENCE_S = 10.0
 
-Respond = Callable[[str, bytes], Awaitable[Mapping[str, Any]]]
+Respond = Callable[[str, bytes, None, int], Awaitable[Mapping[str, Any]]]
 
 
 class NotRunning(OperationError):
@@ -34,7 +36,7 @@ class NotRunning(OperationError):
 async def ask(data_dir: Path, verb: str, arguments: Mapping[str, Any]) -> Any:
     """The `data` of a running daemon's response. Its errors are raised here."""
     request = json.dumps(arguments).encode()
-    if len(request) > MAX_REQUEST_BYTES:
+    if len(request) > _most_bytes(verb):
         raise InputError(TOO_LARGE)
     try:
         with _address(data_dir) as address:
@@ -69,7 +71,7 @@ async def serve(data_dir: Path, respond: Respond) -> AsyncIterator[None]:
     server = None
     try:
         with _address(data_dir) as address:
-            server = await asyncio.start_unix_server(accept, address, limit=MAX_REQUEST_BYTES + 1)
+            server = await asyncio.start_unix_server(accept, address, limit=_LIST_BYTES + 1)
         (data_dir / _NAME).chmod(0o660)
     except OSError as error:
         log.warning("no control socket, so `status` and `send` will not work: %s", error)
@@ -93,8 +95,13 @@ async def _answer(
     with contextlib.closing(writer), contextlib.suppress(OSError, ValueError):
         async with asyncio.timeout(_PATIENCE_S):
             verb, request = json.loads(await reader.readline()), await reader.readline()
-        writer.write(to_json(await respond(str(verb), request.strip()), inf_nan_mode="null"))
+        response = await respond(str(verb), request.strip(), None, _most_bytes(verb))
+        writer.write(to_json(response, inf_nan_mode="null"))
         await writer.drain()
+
+
+def _most_bytes(verb: object) -> int:
+    return _LIST_BYTES if verb == "scan-start" else MAX_REQUEST_BYTES
 
 
 @contextlib.contextmanager

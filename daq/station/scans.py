@@ -2,24 +2,26 @@
 
 import asyncio
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import Field
 
 from daq.config import Config
 from daq.config.names import Name
-from daq.config.scan import MAX_SAMPLE_ID, checked_sample_id
+from daq.config.scan import MAX_SAMPLE_ID, SampleId, checked_sample_id
 from daq.driver import Bench, Options
 from daq.errors import InputError, OperationError
 from daq.messages import scan_message
-from daq.scan.batch import Batch, Order
+from daq.scan import amend
+from daq.scan.batch import Batch, Order, Said
 from daq.scan.dwell import Feed
 from daq.scan.production import Production, Site
 from daq.scan.progress import RUNNING, Console, Progress, idle
-from daq.scan.result import Setup
+from daq.scan.record import Setup
+from daq.scan.register import Register, matching
 from daq.station.commands import Verb
 from daq.station.detector import Detector
 from daq.station.view import Exchange
@@ -27,6 +29,8 @@ from daq.station.worker import Worker
 from daq.store.outbox import Priority
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _MOST_ROWS = 50
 _PATIENCE_S = 20.0  # for a detector to come back, beyond its own time-out
@@ -41,7 +45,7 @@ class Start(OfScan, Order):
     pass
 
 
-class Answer(OfScan):
+class Answer(OfScan, Said):
     prompt: str | None = Field(default=None, max_length=64)
     """The prompt's `id`. Default: whichever is open."""
     text: str = Field(default="", max_length=MAX_SAMPLE_ID)
@@ -53,11 +57,39 @@ class Status(OfScan):
     """Leave out this many of the run's finished scans. Default: all but the latest."""
 
 
+class Amend(OfScan):
+    reason: str = Field(default="", max_length=1000)
+    """For the record."""
+
+
+class Rejudge(Amend):
+    search: str = Field(default="", max_length=200)
+    lot: str | None = Field(default=None, max_length=100)
+    """Only the samples that match these. Default: all."""
+
+
+class Void(Amend):
+    sample: SampleId
+    time: str | None = Field(default=None, max_length=40)
+    """Which of its scans. Default: the latest to void, and all to rename."""
+
+
+class Rename(Void):
+    to: SampleId
+
+
 @dataclass(frozen=True, slots=True)
 class _Run:
     console: Console
     batch: Batch
     task: asyncio.Task[None]
+
+
+async def _on_disk(work: Callable[[], T]) -> T:
+    try:
+        return await asyncio.to_thread(work)
+    except OSError as error:
+        raise OperationError(f"the register cannot be changed: {error}") from None
 
 
 class Scans:
@@ -76,6 +108,9 @@ class Scans:
             "scan-abort": Verb(OfScan, self._abort, "Stop the stage and end the scan."),
             "scan-answer": Verb(Answer, self._answer, "Answer a scan's prompt to the operator."),
             "scan-status": Verb(Status, self._status, "A scan's progress, and its results so far."),
+            "scan-rejudge": Verb(Rejudge, self._rejudge, "Judge samples by the present limits."),
+            "scan-rename": Verb(Rename, self._rename, "Mend a sample's mistyped ID."),
+            "scan-void": Verb(Void, self._void, "Void a scan. It stays on record."),
         }
 
     def status(self) -> dict[str, Progress]:
@@ -98,7 +133,7 @@ class Scans:
         await asyncio.gather(*(self._end(run) for run in self._runs.values()))
 
     async def _start(self, order: Start) -> dict[str, Any]:
-        name, folder = order.scan, self.config.scan_folder(order.scan)
+        name, register = order.scan, self._register(order.scan)
         config, under_way = self.config.scans[name], self._under_way()
         if self._closed:
             raise OperationError("the station is stopping")
@@ -111,11 +146,11 @@ class Scans:
             raise OperationError(f"the detector {config.detector} is paused; resume it first")
         announce = self._worker.outbox.announce
         console = Console(name, config, lambda now: announce(scan_message(name, "progress", now)))
-        batch = Batch(folder, config, order)
+        batch = Batch(register, order)
         task = asyncio.create_task(self._run(order, console, batch), name=f"scan {name}")
         task.add_done_callback(lambda task: self._ended(console, task))
         self._runs[name] = _Run(console, batch, task)
-        return {"run": console.progress["run"]}
+        return {"run": console.progress["run"], "repeated": order.repeated}
 
     async def _abort(self, request: OfScan) -> dict[str, Any]:
         run = self._running(request.scan)
@@ -124,7 +159,9 @@ class Scans:
 
     async def _answer(self, answer: Answer) -> dict[str, Any]:
         text = answer.text.strip()
-        self._running(answer.scan).console.answer(answer.prompt, text and checked_sample_id(text))
+        self._running(answer.scan).console.answer(
+            answer.prompt, text and checked_sample_id(text), answer.given()
+        )
         return {}
 
     async def _status(self, request: Status) -> dict[str, Any]:
@@ -136,6 +173,26 @@ class Scans:
             "results": rows[first : first + _MOST_ROWS],
             "batch": run.batch.folder.name if run and run.batch.folder else None,
         }
+
+    async def _rejudge(self, request: Rejudge) -> dict[str, Any]:
+        register = self._register(request.scan)
+        samples = matching(await asyncio.to_thread(register.samples), request.search, request.lot)
+        return asdict(await _on_disk(lambda: amend.rejudge(register, samples, request.reason)))
+
+    async def _rename(self, request: Rename) -> dict[str, Any]:
+        register, names = self._register(request.scan), (request.sample, request.to.strip())
+        return register.row(
+            await _on_disk(lambda: amend.rename(register, *names, request.time, request.reason))
+        )
+
+    async def _void(self, request: Void) -> dict[str, Any]:
+        register, name = self._register(request.scan), request.sample
+        return register.row(
+            await _on_disk(lambda: amend.void(register, name, request.time, request.reason))
+        )
+
+    def _register(self, name: str) -> Register:
+        return Register(self.config.scan_folder(name), self.config.scans[name])
 
     async def _run(self, order: Start, console: Console, batch: Batch) -> None:
         name, config = order.scan, self.config.scans[order.scan]
@@ -149,6 +206,7 @@ class Scans:
             analyzer=detector.driver,
             ask=console.ask,
             exchange=self._exchange,
+            is_map=config.is_map,
         )
         patience_s = _PATIENCE_S + detector.config.timeout_s + 2 * detector.config.period_s
         site = Site(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from pydantic import Field
 from daq import messages
 from daq.analysis.nuclides import BACKGROUND, SOURCES
 from daq.config.names import Name
+from daq.config.scan import checked_sample_id
 from daq.config.web import WebConfig
 from daq.driver.options import unknown
 from daq.errors import InputError, OperationError
@@ -24,12 +26,14 @@ from daq.export.tables import as_csv
 from daq.files import read_spectrum, spectrum_bytes
 from daq.report.detector import gather
 from daq.report.document import report_bytes
-from daq.scan import archive
+from daq.scan import archive, documents
+from daq.scan.register import Register
 from daq.spectrum import Calibration, Slice, iso_time
 from daq.station.view import DetectorSnapshot, StationView
 from daq.store.reader import StoreReader
-from daq.web import spectra, views
+from daq.web import samples, spectra, views
 from daq.web.requests import Refusal, Span, as_download, as_json, body_of, query_of
+from daq.web.samples import SamplesQuery
 from daq.web.spectra import Counted, Counts, SpectrumQuery
 
 T = TypeVar("T")
@@ -86,6 +90,9 @@ class Api:
             web.get("/api/detectors/{detector}/counts", self._saved_counts),
             web.get("/api/detectors/{detector}/report.{format:pdf|png|json}", self._report),
             web.get("/api/scans/{scan}", self._scan),
+            web.get("/api/scans/{scan}/samples", self._samples),
+            web.get("/api/scans/{scan}/samples.{format:csv|pdf|png|json}", self._samples_file),
+            web.get("/api/scans/{scan}/history", self._sample_history),
             web.get("/api/scans/{scan}/{document}", self._document),
             web.post("/api/commands/{verb}", self._command),
         ]
@@ -242,12 +249,54 @@ class Api:
         plan = scans[name].model_dump(include={"positions", "limits", "line"}, exclude_none=True)
         return as_json({"schema": 1, **data, **plan})
 
+    async def _samples(self, request: web.Request) -> web.Response:
+        register, query = self._register(request), query_of(request, SamplesQuery)
+        return await self._json_off_the_loop(partial(samples.listing, register, query))
+
+    async def _samples_file(self, request: web.Request) -> web.Response:
+        register, query = self._register(request), query_of(request, SamplesQuery)
+        format, station = request.match_info["format"], self._station.snapshot().config.station
+
+        def write() -> bytes:
+            if format == "csv":
+                return documents.register_csv(register, query.of(register))
+            which = documents.selection(query.search, query.lot)
+            return documents.register_summary(
+                station.name, register, query.of(register), format, which
+            )
+
+        return as_download(
+            await self._off_the_loop(write), f"{register.folder.name}-samples.{format}"
+        )
+
+    async def _sample_history(self, request: web.Request) -> web.Response:
+        name = checked_sample_id(request.query.get("sample", ""))
+        return await self._json_off_the_loop(
+            partial(samples.history, self._register(request), name)
+        )
+
     async def _document(self, request: web.Request) -> web.StreamResponse:
-        scan, name = request.match_info["scan"], request.match_info["document"]
+        register, name, query = (
+            self._register(request),
+            request.match_info["document"],
+            request.query,
+        )
+
+        def find() -> Path:
+            if "sample" not in query:
+                return archive.latest_summary(register.folder, name)
+            sample = checked_sample_id(query["sample"])
+            return samples.document(register, sample, name, query.get("time"), query.get("before"))
+
         try:
-            folder = self._station.snapshot().config.scan_folder(scan)
-            find = partial(archive.document, folder, request.query.get("sample"), name)
             return web.FileResponse(await self._off_the_loop(find))
+        except InputError as error:
+            raise Refusal(404, str(error)) from None
+
+    def _register(self, request: web.Request) -> Register:
+        config, name = self._station.snapshot().config, request.match_info["scan"]
+        try:
+            return Register(config.scan_folder(name), config.scans[name])
         except InputError as error:
             raise Refusal(404, str(error)) from None
 

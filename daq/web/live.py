@@ -110,7 +110,7 @@ class Live:
         head = station.as_status(())
         del head["detectors"]
         head["scans"] = {
-            name: {key: progress[key] for key in ("state", "time", "prompt")}
+            name: {key: progress[key] for key in ("state", "time", "prompt", "scans_done")}
             for name, progress in head["scans"].items()
         }
         self._head = encode(head | {"now": time.time(), "commands": self._config.commands})[:-1]

@@ -1,4 +1,4 @@
-"""GRBL 1.1h with a stage on its X axis, as far as homing and jogging go."""
+"""GRBL 1.1h with a stage on its X and Y axes, as far as homing and jogging go."""
 
 import math
 import re
@@ -17,7 +17,7 @@ _DEFAULTS = {10: 1, 13: 0, 20: 0, 21: 0, 22: 0, 23: 0, 24: 25, 25: 500, 27: 1} |
 }
 _BOOT_S = 0.05
 _REPORTS_AN_OFFSET = 10
-_JOG = re.compile(r"\$J=(?:G21|G90|G53)*([XYZ])(-?[\d.]+)F([\d.]+)")
+_JOG = re.compile(r"\$J=(?:G21|G90|G53)*((?:[XYZ]-?[\d.]+)+)F([\d.]+)")
 
 
 class GrblEmulator(Emulator):
@@ -30,15 +30,16 @@ class GrblEmulator(Emulator):
     ) -> None:
         self.settings: dict[int, float] = {**_DEFAULTS, **(settings or {})}
         self.reboots = reboots
-        self.position_mm = 0.0
+        self.position_mm = self.y_mm = 0.0
         self.work_offset_mm = 0.0
         self.state = "Alarm" if self.settings[22] else "Idle"
         self.has_switch = True
         self.targets_mm: list[float] = []
-        """Of every jog that was accepted."""
+        """Along X, of every jog that was accepted."""
         self.moved: Callable[[float], None] = lambda position_mm: None
-        """Called with each new position."""
-        self._speed = self._feed = self._target_mm = 0.0
+        """Called with each new position along X, once `y_mm` is up to date too."""
+        self._speed = self._feed = 0.0
+        self._target_mm = [0.0, 0.0]
         self._braking = self._critical = False
         self._now_s: float | None = None
         self._boots_in_s: float | None = None
@@ -65,7 +66,7 @@ class GrblEmulator(Emulator):
         self._unasked += ["ALARM:1", "[MSG:Reset to continue]"]
 
     def power_cycle(self) -> None:
-        self.position_mm = self._speed = 0.0
+        self.position_mm = self.y_mm = self._speed = 0.0
         self.state, self._boots_in_s = "Alarm" if self.settings[22] else "Idle", _BOOT_S
 
     def connected(self) -> list[bytes]:
@@ -134,9 +135,10 @@ class GrblEmulator(Emulator):
                 self.state = "Idle"
                 return ["[MSG:Caution: Unlocked]", "ok"]
             case "$H" if self.settings[22]:
-                self._start("Home", -self.settings[27], self.settings[25])
-                if int(self.settings[23]) & 1:
-                    self._target_mm = self.settings[27] - self.settings[130]
+                pull_off, towards_low = self.settings[27], int(self.settings[23])
+                ends = [self.settings[130 + axis] * (towards_low >> axis & 1) for axis in (0, 1)]
+                home = [pull_off - end if end else -pull_off for end in ends]
+                self._start("Home", home, self.settings[25])
                 return []
         return ["error:5" if line == "$H" else "error:3"]
 
@@ -144,33 +146,42 @@ class GrblEmulator(Emulator):
         if self.state not in ("Idle", "Jog"):
             return "error:8"
         try:
-            axis, target, feed = match.groups() if (match := _JOG.fullmatch(line)) else ()
-            target_mm, feed_mm_min = float(target), float(feed)
+            words, feed = match.groups() if (match := _JOG.fullmatch(line)) else ()
+            given = {"XYZ".index(w[0]): float(w[1:]) for w in re.findall(r"[XYZ][^XYZ]+", words)}
+            feed_mm_min = float(feed)
         except ValueError:
             return "error:16"
-        if self.settings[20] and not -self.settings[130] <= target_mm <= 0:
+        beyond = (not -self.settings[130 + axis] <= at <= 0 for axis, at in given.items())
+        if self.settings[20] and any(beyond):
             return "error:15"
-        if axis == "X":
-            self.targets_mm.append(target_mm)
-            on_a_step = round(target_mm * self.settings[100]) / self.settings[100]
-            self._start("Jog", on_a_step, min(feed_mm_min, self.settings[110]))
+        if moving := given.keys() - {2}:
+            target = [given.get(axis, at) for axis, at in enumerate((self.position_mm, self.y_mm))]
+            self.targets_mm.append(target[0])
+            steps = self.settings[100], self.settings[101]
+            on_a_step = [round(at * n) / n for at, n in zip(target, steps, strict=True)]
+            self._start(
+                "Jog", on_a_step, min(feed_mm_min, *(self.settings[110 + n] for n in moving))
+            )
         return "ok"
 
-    def _start(self, state: str, target_mm: float, feed_mm_min: float) -> None:
+    def _start(self, state: str, target_mm: list[float], feed_mm_min: float) -> None:
         slowest = protocol.SLOWEST_STEPS_A_SECOND / self.settings[100]
         self.state, self._target_mm, self._feed = state, target_mm, max(feed_mm_min / 60, slowest)
         self._braking = False
 
     def _advance(self, elapsed_s: float) -> None:
-        left_mm, acceleration = self._target_mm - self.position_mm, self.settings[120]
+        here, acceleration = (self.position_mm, self.y_mm), self.settings[120]
+        left_mm = math.dist(here, self._target_mm)
         if self._braking:
             self._speed = max(self._speed - acceleration * elapsed_s, 0.0)
         else:
-            stoppable = math.sqrt(2 * acceleration * abs(left_mm))
+            stoppable = math.sqrt(2 * acceleration * left_mm)
             self._speed = min(self._speed + acceleration * elapsed_s, self._feed, stoppable)
-        arrives = self._speed * elapsed_s >= abs(left_mm)
-        step_mm = math.copysign(self._speed * elapsed_s, left_mm)
-        self.position_mm = self._target_mm if arrives else self.position_mm + step_mm
+        arrives = self._speed * elapsed_s >= left_mm
+        rest = 0.0 if arrives else 1 - self._speed * elapsed_s / left_mm
+        self.position_mm, self.y_mm = (
+            to + rest * (at - to) for at, to in zip(here, self._target_mm, strict=True)
+        )
         self.moved(self.position_mm)
         if arrives or (self._braking and not self._speed):
             homing, self.state, self._speed = self.state == "Home", "Idle", 0.0
@@ -181,13 +192,13 @@ class GrblEmulator(Emulator):
                 self._unasked.append("ok")
 
     def _report(self) -> str:
-        def triple(mm: float) -> str:
+        def triple(mm: float, y_mm: float = 0.0) -> str:
             scale, digits = (protocol.MM_AN_INCH, 4) if self.settings[13] else (1, 3)
-            return ",".join(f"{each / scale:z.{digits}f}" for each in (mm, 0, 0))
+            return ",".join(f"{each / scale:z.{digits}f}" for each in (mm, y_mm, 0))
 
-        place = f"MPos:{triple(self.position_mm)}"
+        place = f"MPos:{triple(self.position_mm, self.y_mm)}"
         if not int(self.settings[10]) & 1:
-            place = f"WPos:{triple(self.position_mm - self.work_offset_mm)}"
+            place = f"WPos:{triple(self.position_mm - self.work_offset_mm, self.y_mm)}"
         offset = "" if self._reports % _REPORTS_AN_OFFSET else f"|WCO:{triple(self.work_offset_mm)}"
         self._reports += 1
         return f"<{self.state}|{place}|FS:{60 * self._speed:.0f},0{offset}>"

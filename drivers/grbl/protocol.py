@@ -100,9 +100,10 @@ def parse_axis(lines: Sequence[str], letter: str) -> Axis:
     )
 
 
-def jog(letter: str, target_mm: float, speed_mm_s: float) -> str:
+def jog(letters: str, target_mm: Sequence[float], speed_mm_s: float) -> str:
     """Unlike G1, a jog can be cancelled without a reset, and past a limit it is merely refused."""
-    return f"$J=G21G90G53{letter}{target_mm:z.3f}F{60 * speed_mm_s:.3f}"
+    words = "".join(f"{letter}{at:z.3f}" for letter, at in zip(letters, target_mm, strict=True))
+    return f"$J=G21G90G53{words}F{60 * speed_mm_s:.3f}"
 
 
 def _numbers(text: str) -> tuple[float, ...]:

@@ -27,12 +27,12 @@ class _Reply(BaseModel):
 
     status: Literal["ok", "error"]
     error: str = "it gave no reason"
-    position: float | None = None
+    position: float | tuple[float, float] | None = None
 
 
 class MqttStage(Stage[MqttStageOptions]):
     options_model = MqttStageOptions
-    sweeps = True
+    sweeps = maps = True
     _setting = 0.0
 
     async def move(self, setting: float, speed: float | None = None) -> None:
@@ -44,11 +44,16 @@ class MqttStage(Stage[MqttStageOptions]):
         await self._request("move", timeout_s, fields)
         self._setting = setting
 
+    async def move_xy(self, setting: tuple[float, float]) -> None:
+        fields: dict[str, object] = {"position": setting, "unit": self.bench.unit}
+        await self._request("move", self.options.timeout_s, fields)
+
     async def stop(self) -> None:
         await self._request("stop", min(self.options.timeout_s, _STOP_TIMEOUT_S), {})
 
     async def position(self) -> float | None:
-        return (await self._request("position", self.options.timeout_s, {})).position
+        position = (await self._request("position", self.options.timeout_s, {})).position
+        return None if isinstance(position, tuple) else position
 
     async def mount(self, sample: str) -> bool:
         if self.options.mounts_samples:

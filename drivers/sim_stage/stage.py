@@ -15,7 +15,7 @@ _STEPS_A_SWEEP = 48
 
 class SimStage(Stage[SimStageOptions]):
     options_model = SimStageOptions
-    sweeps = True
+    sweeps = maps = True
 
     def __init__(self, options: SimStageOptions, bench: Bench) -> None:
         super().__init__(options, bench)
@@ -23,14 +23,15 @@ class SimStage(Stage[SimStageOptions]):
             raise InputError('the stage "sim" works only with a detector whose driver is "sim"')
         self._analyzer = bench.analyzer
         self._phototriode = self._analyzer.options.preset == "phototriode"
-        self.sample = draw(options, "", self._phototriode)
-        self._setting, self._velocity, self._since_s = options.origin, 0.0, 0.0
+        self.sample = draw(options, "", self._phototriode, bench.is_map)
+        self._place, self._origin = options.setting((0.0, 0.0)), options.setting(0.0)[0]
+        self._setting, self._velocity, self._since_s = self._origin, 0.0, 0.0
 
     async def open(self) -> StageInfo:
         return StageInfo(top_speed=self.options.top_speed)
 
     async def mount(self, sample: str) -> bool:
-        self.sample = draw(self.options, sample, self._phototriode)
+        self.sample = draw(self.options, sample, self._phototriode, self.bench.is_map)
         return True
 
     async def move(self, setting: float, speed: float | None = None) -> None:
@@ -43,8 +44,17 @@ class SimStage(Stage[SimStageOptions]):
             await asyncio.sleep(self._since_s + duration_s * (step + 1) / steps - loop.time())
         self._rest(setting)
 
+    async def move_xy(self, setting: tuple[float, float]) -> None:
+        await asyncio.sleep(math.dist(setting, self._place) / self.options.top_speed)
+        self._place, (x, y) = setting, self.options.setting((0.0, 0.0))
+        self._analyzer.advance()
+        self._analyzer.simulator.light_yield = self.sample.response(
+            (setting[0] - x, setting[1] - y)
+        )
+
     async def stop(self) -> None:
-        self._rest(await self.position())
+        if not self.bench.is_map:
+            self._rest(await self.position())
 
     async def position(self) -> float:
         return self._setting + self._velocity * (asyncio.get_running_loop().time() - self._since_s)
@@ -59,4 +69,4 @@ class SimStage(Stage[SimStageOptions]):
 
     def _shine(self, setting: float) -> None:
         self._analyzer.advance()
-        self._analyzer.simulator.light_yield = self.sample.response(setting - self.options.origin)
+        self._analyzer.simulator.light_yield = self.sample.response(setting - self._origin)

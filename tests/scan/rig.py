@@ -74,7 +74,15 @@ class SimulatedBench:
 async def simulated_bench(config, detector):
     loop, driver, feed = asyncio.get_running_loop(), detector.make_driver(), Feed("nai", 30)
     stage = config.make_stage(
-        Bench(scan="s", quantity="x", unit=config.unit, analyzer=driver, ask=None, exchange=None)
+        Bench(
+            scan="s",
+            quantity="x",
+            unit=config.unit,
+            analyzer=driver,
+            ask=None,
+            exchange=None,
+            is_map=config.is_map,
+        )
     )
     sink = Tally()
     sink.polled = feed.put

@@ -17,12 +17,17 @@ from daq.scan.batch import Batch, Order
 from daq.scan.documents import batch_files, sample_files
 from daq.scan.journal import VisitJournal
 from daq.scan.listing import read_listing
+from daq.scan.register import Register
 from daq.scan.result import evaluate
 from tests.needs import ROOT, program
 from tests.scan.rig import SETUP, detector_table, scan_table, scanned
 
 CONFIG, DETECTOR = scan_table(positions=[20, 60, 100, 140, 180]), detector_table()
 NO_LINES = None, None
+
+
+def ids_in(path):
+    return [sample for sample, _ in read_listing(path)]
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +88,7 @@ def test_a_journal_that_does_not_apply_is_set_aside(tmp_path, visits, why):
 def test_an_odd_id_stays_text_in_every_file(tmp_path, visits):
     sample = '=SUM("a",1) $\\bad$ 晶\n'
     result = evaluate(CONFIG, 0, visits, sample=sample, setup=SETUP)
-    archive.publish(tmp_path, result["time"], sample_files(result, visits))
+    archive.publish(tmp_path, result["time"], sample_files(result, CONFIG, 0, visits))
     assert json.loads((tmp_path / "result.json").read_bytes()) == result
     with (tmp_path / "points.csv").open(newline="") as file:
         assert [row["sample"] for row in csv.DictReader(file)] == [f"'{sample}"] * 5
@@ -94,16 +99,20 @@ def test_an_odd_id_stays_text_in_every_file(tmp_path, visits):
     assert "$\\bad$" in text and "PASS" in text
 
 
-def test_the_summary_lists_every_failure_however_many_pages_it_takes(tmp_path, visits):
+def test_the_summary_lists_every_sample_however_many_pages_it_takes(tmp_path, visits):
     config = scan_table(positions=CONFIG.positions, limits={"peak_to_peak_percent": 1})
     result = evaluate(config, 0, visits, sample="", setup=SETUP)
-    batch, failed = Batch(tmp_path, config, Order()), [f"F{number:02}" for number in range(30)]
+    batch, failed = (
+        Batch(Register(tmp_path, config), Order()),
+        [f"F{number:02}" for number in range(30)],
+    )
     for sample in failed:
         batch.add({**result, "sample": sample}, ordered=True)
     batch.add({**result, "sample": "GOOD", "verdict": "pass"}, ordered=True)
-    files = batch_files(batch.summary("lab", "s", complete=True), batch.rows)
+    files = batch_files(batch.summary("lab", "s", complete=True), batch.counted, batch.rows)
     text = subprocess.check_output([program("pdftotext"), "-", "-"], input=files["summary.pdf"])
-    assert re.findall(r"F\d\d|GOOD", text.decode()) == failed
+    assert re.findall(r"F\d\d|GOOD", text.decode()) == [*failed, "GOOD"]
+    assert b"30 FAIL" in text and b"PASS" not in text
     assert text.count(b"\f") == 2
     assert len(files["summary.csv"].splitlines()) == 32
 
@@ -112,7 +121,7 @@ def test_the_summary_lists_every_failure_however_many_pages_it_takes(tmp_path, v
 def test_a_list_is_read_as_a_spreadsheet_saves_it(tmp_path, encoding):
     path = tmp_path / "ids.csv"
     path.write_bytes('Ω-1\r\n\r\n #2 \r\n"3"" dia, cut"'.encode(encoding))
-    assert read_listing(path) == ["Ω-1", "#2", '3" dia, cut']
+    assert ids_in(path) == ["Ω-1", "#2", '3" dia, cut']
 
 
 @pytest.mark.parametrize(
@@ -129,13 +138,21 @@ def test_a_list_is_read_as_a_spreadsheet_saves_it(tmp_path, encoding):
 )
 def test_only_the_ids_of_a_list_become_samples(tmp_path, text):
     (tmp_path / "ids.csv").write_text(text)
-    assert read_listing(tmp_path / "ids.csv") == ["NaI-0001", "NaI-0002", "NaI-0003"]
+    assert ids_in(tmp_path / "ids.csv") == ["NaI-0001", "NaI-0002", "NaI-0003"]
 
 
 @pytest.mark.parametrize("ids", [["standard", "A1", "A2"], ["PWO 1", "PWO 2", "PWO3"], ["1", "2"]])
 def test_no_id_is_taken_for_a_title(tmp_path, ids):
     (tmp_path / "ids.txt").write_text("\n".join(ids))
-    assert read_listing(tmp_path / "ids.txt") == ids
+    assert ids_in(tmp_path / "ids.txt") == ids
+
+
+def test_a_list_gives_operator_lot_and_comment(tmp_path):
+    (tmp_path / "ids.csv").write_text("Lot no.;Crystal;Remarks;Operator\n7;A1;chipped;ab\n8;A2\n")
+    assert read_listing(tmp_path / "ids.csv") == [
+        ("A1", {"lot": "7", "comment": "chipped", "operator": "ab"}),
+        ("A2", {"lot": "8", "comment": "", "operator": ""}),
+    ]
 
 
 def test_a_row_without_an_id_is_named(tmp_path):
@@ -153,6 +170,12 @@ def test_a_row_without_an_id_is_named(tmp_path):
         ('stage = { driver = "sim", travel = [10, 20] }\nmode = "continuous"', "half a step"),
         ('stage = { driver = "manual" }\nmode = "continuous"', "cannot scan continuously"),
         ('stage = { driver = "sim" }\nlimits = { light_yield_percent = 9 }', "needs a standard"),
+        (
+            'stage = { driver = "sim" }\nregions.a.range = [0, 12]',
+            "regions.a.range .* two positions",
+        ),
+        ('stage = { driver = "sim" }\nrange = [[0, 30], [0, 30]]', "a range is .lowest"),
+        ('stage = { driver = "sim", origin = [1, 2] }', "only for a map"),
         ('stage = { driver = "sim" }\ndrift_line = "pulser"', r"no \[detectors.d.lines.pulser"),
     ],
 )

@@ -11,10 +11,12 @@ from daq.config import load
 from daq.daemon import running
 from daq.errors import InputError, OperationError
 from daq.scan import archive, batch_report, report
+from daq.scan.register import Register
+from daq.web.samples import document
 from daq_drivers.amptek_dp5.emulator import Dp5Emulator
 from daq_drivers.grbl import stage as grbl
 from daq_drivers.grbl.emulator import GrblEmulator
-from daq_drivers.sim_stage.sample import Crystal
+from daq_drivers.sim_stage.sample import Crystal, Face
 from tests.lab import Running, mca_daq, simulated, until, wait_for, write_config
 from tests.needs import MCA_DAQ
 
@@ -61,9 +63,11 @@ class Remote:
         return prompt
 
     def read(self, sample, name="result.json"):
-        return json.loads(
-            archive.document(self.station.config.scan_folder("s"), sample, name).read_bytes()
-        )
+        config = self.station.config
+        register = Register(config.scan_folder("s"), config.scans["s"])
+        if sample is None:
+            return json.loads(archive.latest_summary(register.folder, name).read_bytes())
+        return json.loads(document(register, sample, name, None, None).read_bytes())
 
 
 @contextlib.asynccontextmanager
@@ -176,6 +180,60 @@ def test_a_killed_scan_resumes_where_it_was(tmp_path, mosquitto, emulated):
     assert (tmp_path / "out/%2E.%2FA/report.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_face_is_mapped_on_two_axes_through_a_kill(tmp_path, mosquitto, emulated):
+    face, board, stays = Face(200, 5, -3, 0), emulated.board, []
+    grid = [[x, y] for y in (20, 90, 160) for x in (20, 100, 180)]
+
+    def shine(x_mm):
+        place = [x_mm - ORIGIN, board.y_mm + 190]
+        stays.extend([place] * (place in grid))
+        with emulated.dp5.lock:
+            emulated.dp5.emulator.catch_up()
+            emulated.dp5.emulator.simulator.light_yield = face.response(place)
+
+    board.moved = shine
+    board.settings |= {111: 3e5}
+    path = emulated.config(tmp_path, mosquitto, origin=[ORIGIN, -190])
+    text = path.read_text().replace("[20, 60, 100, 140, 180]", str(grid))
+    path.write_text(text.replace("peak_to_peak_percent = 8", "slope_percent_per_unit = 0.04"))
+    command = "scan", path, "s", "--sample", "F", "--out", "out"
+    with Running(tmp_path, *command) as scan:
+        wait_for(lambda: [180, 90] in stays or scan.process.poll() is not None)
+        scan.stop(signal.SIGKILL)
+    stays.clear()
+    done = mca_daq(*command, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert [place for place in stays if place != [100, 90]] == grid[5:]
+    result = json.loads((tmp_path / "out/F/result.json").read_bytes())
+    assert [point["coordinate"] for point in result["points"]] == grid
+    slopes = [result[f"slope{axis}_percent_per_unit"] for axis in ("_x", "_y", "")]
+    assert slopes == pytest.approx([0.025, -0.015, 0.029], abs=0.004)
+    assert (tmp_path / "out/F/points.csv").read_text().startswith("sample,x,y,in_range")
+
+
+@pytest.mark.usefixtures("_undrawn")
+async def test_a_mended_list_carries_on_and_a_repeated_id_counts_once(tmp_path, mosquitto):
+    path = sim_config(tmp_path, mosquitto, 'driver = "manual"', "revisit_every = 0")
+    path.write_text(path.read_text().replace("[20, 180]", "[[0, 5], [10, 5]]"))
+    async with remote_for(path) as remote:
+        await remote.send("start", samples=["A", "b", "Cx", "D"], lot="7")
+        prompts = [await remote.answer() for _ in range(6)]
+        assert prompts[1]["text"] == "Set the position to x = 0, y = 5 mm"
+        await until(lambda: remote.progress["prompt"])
+        await remote.send("abort")
+        await remote.send("rename", sample="b", to="B")
+
+        details = {"D": {"lot": "8", "comment": "chipped"}}
+        mended = {"samples": ["A", "B", "C", "A", "D"], "lot": "7", "details": details}
+        assert (await remote.send("start", **mended))["repeated"] == ["A"]
+        texts = [(await remote.answer())["text"] for _ in range(6)]
+        assert texts[::3] == ["Mount the sample C", "Mount the sample D"]
+        assert "after 2 of its scans" in (await remote.ended())["notices"][1]
+        summary = remote.read(None, "summary.json")
+    assert (summary["passed"], summary["complete"]) == (["A", "B", "C", "D"], True)
+    assert {lot: each["scans"] for lot, each in summary["lots"].items()} == {"7": 3, "8": 1}
+
+
 @pytest.mark.usefixtures("_undrawn")
 async def test_a_signal_to_the_command_stops_the_daemons_stage(tmp_path, mosquitto, emulated):
     path = emulated.config(tmp_path, mosquitto, 'mode = "continuous"\nspeed = 2')
@@ -202,7 +260,7 @@ async def test_typed_ids_go_through_the_daemon_and_a_failure_is_exit_3(
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
         )
-        output, _ = await command.communicate(b"A\r\nB\nC\nA\n")
+        output, _ = await command.communicate(b"A\r\nB\nB\nC\nA\nA\n")
     assert command.returncode == 3
     await until(lambda: len(subscriber.on("scan/s/result")) == 5)
     results = subscriber.on("scan/s/result")
@@ -211,8 +269,8 @@ async def test_typed_ids_go_through_the_daemon_and_a_failure_is_exit_3(
     assert results[2]["light_yield_percent"] > 0
     assert len(list(tmp_path.glob("out/A/**/result.json"))) == 2
     summary = json.loads(next(tmp_path.glob("out/batch@*/summary.json")).read_bytes())
-    failed = [result["sample"] for result in results[1:] if result["verdict"] != "pass"]
-    assert 0 < len(failed) < 4
+    failed = [result["sample"] for result in results[2:] if result["verdict"] != "pass"]
+    assert 0 < len(failed) < 3 == summary["scans"] == len(failed) + len(summary["passed"])
     assert [row["sample"] for row in summary["not_passed"]] == failed
     assert f"{failed[0]}: fail".encode() in output
     assert subscriber.on("detector/other/peaks")
@@ -265,13 +323,18 @@ async def test_an_outside_controller_moves_over_mqtt_and_is_stopped_on_its_error
             client.publish("mca/lab/stage/s/response", json.dumps(each), 1)
 
     subscriber.client.message_callback_add("mca/lab/stage/s/request", control)
-    async with remote_for(sim_config(tmp_path, mosquitto, 'driver = "mqtt"')) as remote:
+    async with remote_for(path := sim_config(tmp_path, mosquitto, 'driver = "mqtt"')) as remote:
         await until(lambda: remote.station.snapshot().broker_connected)
         assert (await remote.scan("A"))["state"] == "done"
         assert "refused to move: quench" in (await remote.scan("B"))["error"]
+    path.write_text(path.read_text().replace("[20, 180]", "[[1, 2], [3, 4]]"))
+    async with remote_for(path) as remote:
+        await until(lambda: remote.station.snapshot().broker_connected)
+        assert (await remote.scan("C"))["state"] == "done"
     assert [each.get("position", each["command"]) for each in requests] == [
         *(180, 20, 180),
         *(180, 20, "stop"),
+        *([3, 4], [1, 2], [3, 4]),
     ]
 
 

@@ -49,11 +49,23 @@ def scan_a_sample(page):
     expect(page.locator("main .badge").first).to_contain_text("done")
     assert page.locator("main img").count() == 0
 
-    def linked(name):
-        return page.request.get(page.get_by_role("link", name=name).evaluate("a => a.href"))
+    def linked(name, **how):
+        return page.request.get(page.get_by_role("link", name=name, **how).evaluate("a => a.href"))
 
     assert linked("Report").body().startswith(b"%PDF")
     assert linked("JSON").json()["sample"] == HOSTILE
+
+    page.get_by_role("link", name="Register of samples").click()
+    page.get_by_label("Find a sample").fill("ONERROR")
+    page.locator(".samples a").click()
+    answers = iter(["A-1", HOSTILE])
+    page.on("dialog", lambda dialog: dialog.accept(next(answers)))
+    button(page, "Rename").click()
+    expect(page.locator("h1")).to_have_text("A-1")
+    button(page, "Void").click()
+    expect(page.locator(".scan .badge")).to_contain_text("void")
+    assert page.locator("main img").count() == 0
+    assert linked("Report", exact=True).body().startswith(b"%PDF")
 
 
 def test_the_demo_from_its_spectrum_through_a_scan_to_its_alarm(tmp_path):

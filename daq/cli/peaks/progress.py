@@ -11,8 +11,8 @@ _ERASE_LINE = "\r\x1b[K"
 class Progress:
     """A bar on a terminal; elsewhere a line for each tenth of many files."""
 
-    def __init__(self, total: int) -> None:
-        self._total, self._done = total, 0
+    def __init__(self, total: int, noun: str = "files") -> None:
+        self._total, self._done, self._noun = total, 0, noun
         self._has_bar = total > 1 and sys.stderr.isatty()
 
     def __enter__(self) -> Self:
@@ -28,10 +28,12 @@ class Progress:
         self._write(sys.stderr, f"mca-daq: {message}\n")
 
     def advance(self) -> None:
+        if self._done == self._total:
+            return
         self._done += 1
         new_tenth = 10 * self._done // self._total > 10 * (self._done - 1) // self._total
         logged = new_tenth and self._total >= _MANY_FILES and not self._has_bar
-        self._write(sys.stderr, f"{self._done}/{self._total} files\n" if logged else "")
+        self._write(sys.stderr, f"{self._done}/{self._total} {self._noun}\n" if logged else "")
 
     def _write(self, stream: TextIO, text: str) -> None:
         self._erase()
@@ -41,7 +43,7 @@ class Progress:
         stream.flush()
         if self._has_bar:
             bar = "#" * (_BAR_WIDTH * self._done // self._total)
-            sys.stderr.write(f"[{bar:{_BAR_WIDTH}}] {self._done}/{self._total} files")
+            sys.stderr.write(f"[{bar:{_BAR_WIDTH}}] {self._done}/{self._total} {self._noun}")
             sys.stderr.flush()
 
     def _erase(self) -> None:

@@ -7,6 +7,7 @@ import { h, show } from "./dom.js";
 import { clock, fixed, zone } from "./format.js";
 import { connect, live } from "./live.js";
 import { overviewPage } from "./overview.js";
+import { registerPage, samplePage } from "./register.js";
 import { scanPage } from "./scan.js";
 import { nextTheme, theme } from "./theme.js";
 
@@ -17,19 +18,36 @@ let page = null;
 let route = null;
 let pending = false;
 
-function choosePage(kind, name) {
+function choosePage(kind, name, sample) {
   if (!live.detectors.size) return notice("The daemon is starting…");
   if (kind === "alarms") return alarmsPage();
   if (kind === "detector" && live.detectors.has(name)) return detectorPage(name);
   if (kind === "scan" && Object.hasOwn(live.scans, name)) return scanPage(name);
+  if (kind === "samples" && Object.hasOwn(live.scans, name))
+    return sample ? samplePage(name, decoded(sample)) : registerPage(name);
   return kind ? notice(`This station has no ${kind} ${name ?? "page"}.`) : overviewPage();
+}
+
+function decoded(text) {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    return text;
+  }
 }
 
 const notice = (text) => ({ element: h("p.empty", text), update() {} });
 
 function header(alarms, here) {
   const link = (hash, ...content) =>
-    h("a", { href: `#/${hash}`, "aria-current": hash === here && "page" }, content);
+    h(
+      "a",
+      {
+        href: `#/${hash}`,
+        "aria-current": hash === here.replace(/^samples\/([^/]+).*/, "scan/$1") && "page",
+      },
+      content,
+    );
   const worst = alarms[0] && SEVERITIES[Math.max(...alarms.map((alarm) => alarm.severity))];
   const scanLink = ([name, scan]) =>
     link(`scan/${name}`, `Scan ${name}`, scan.prompt && badge("warning", "asks"));
@@ -65,7 +83,7 @@ function header(alarms, here) {
 function render() {
   pending = false;
   const here = location.hash.replace(/^#\/?/, "");
-  const [kind, name] = here.split("/");
+  const [kind, name, sample] = here.split("/");
   show(byId("header"), header(raisedAlarms(), here));
   show(
     byId("banner"),
@@ -89,7 +107,7 @@ function render() {
   const wanted = `${here} ${live.detectors.size > 0} ${exists}`;
   if (wanted !== route) {
     page?.close?.();
-    [route, page] = [wanted, choosePage(kind, name)];
+    [route, page] = [wanted, choosePage(kind, name, sample)];
     byId("page").replaceChildren(page.element);
     scrollTo(0, 0);
   }

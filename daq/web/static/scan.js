@@ -3,16 +3,16 @@
 import { command, get, refresher, url } from "./api.js";
 import { badge } from "./condition.js";
 import { h, show, table } from "./dom.js";
-import { clock, duration, measured, posix } from "./format.js";
+import { faceFigure } from "./face.js";
+import { clock, duration, measured, posix, sentence } from "./format.js";
 import { live } from "./live.js";
 import { plot } from "./plot.js";
 import { profileFigure } from "./profile.js";
+import { LOOKS as VERDICTS, sampleLink } from "./register.js";
 
 const RUNNING = ["starting", "scanning", "waiting"];
 const LOOKS = {
-  pass: "ok",
-  marginal: "warning",
-  fail: "alarm",
+  ...VERDICTS,
   done: "ok",
   failed: "alarm",
   waiting: "warning",
@@ -22,7 +22,10 @@ const LOOKS = {
 export function scanPage(scan) {
   const [top, title, results, problem] = [h("div"), h("h2"), h("div"), h("p.problem")];
   let data = null;
-  const chart = plot("profile", () => data && profileFigure(data));
+  const chart = plot(
+    "profile",
+    () => data && (Array.isArray(data.positions[0]) ? faceFigure : profileFigure)(data),
+  );
 
   async function load() {
     const asked = data?.progress.prompt?.id;
@@ -31,6 +34,7 @@ export function scanPage(scan) {
     show(
       top,
       heading(progress),
+      progress.notices.map((notice) => h("p.remarked", h("bdi", `${sentence(notice)}.`))),
       h("section", RUNNING.includes(progress.state) ? running(progress) : startForm(progress)),
     );
     // A barcode reader can then type the ID and press Enter.
@@ -59,12 +63,18 @@ const heading = ({ scan, state, detector }) =>
     h("h1", `Scan ${scan}`),
     badge(LOOKS[state] ?? "starting", state),
     h("span.quiet", "with ", h("a", { href: `#/detector/${detector}` }, detector)),
+    h("a.grows.number", { href: `#/samples/${scan}` }, "Register of samples"),
   );
 
 const submitted = (act) => (event) => {
   event.preventDefault();
   act(new FormData(event.target));
 };
+
+const SAID = { operator: "Operator", lot: "Lot", comment: "Comment" };
+
+/** The operator and the lot are offered again for the next batch. */
+const remembered = {};
 
 function startForm({ scan, error }) {
   const start = (form) => {
@@ -73,7 +83,12 @@ function startForm({ scan, error }) {
       .split("\n")
       .map((id) => id.trim())
       .filter(Boolean);
-    command("scan-start", { scan, samples, repeat: Number(form.get("repeat")) });
+    const twice = [...new Set(samples.filter((id, index) => samples.indexOf(id) < index))];
+    if (twice.length && !confirm(`Listed more than once: ${twice.join(", ")}. Scan each once?`))
+      return;
+    const said = Object.fromEntries(Object.keys(SAID).map((key) => [key, form.get(key)]));
+    Object.assign(remembered, said, { comment: "" });
+    command("scan-start", { scan, samples, repeat: Number(form.get("repeat")), ...said });
   };
   return [
     error && h("p.problem", `The last scan failed: ${error}`),
@@ -94,17 +109,28 @@ function startForm({ scan, error }) {
         "Scans of each",
         h("input", { name: "repeat", type: "number", min: 1, value: 1, required: true }),
       ),
+      Object.entries(SAID).map(([name, label]) =>
+        h(
+          "label",
+          label,
+          h("input", { name, value: remembered[name], maxlength: name === "comment" ? 1000 : 100 }),
+        ),
+      ),
       h("button.primary", "Start scan"),
     ),
   ];
 }
 
 function promptForm(scan, { id, text, wants }) {
-  const answer = (reply) => command("scan-answer", { scan, prompt: id, text: reply });
+  const answer = (reply, comment) =>
+    command("scan-answer", { scan, prompt: id, text: reply, comment });
   const forSample = wants === "sample";
   return h(
     "form.bar.prompt",
-    { onsubmit: submitted((form) => answer(form.get("sample") ?? "")), "data-key": id },
+    {
+      onsubmit: submitted((form) => answer(form.get("sample") ?? "", form.get("comment"))),
+      "data-key": id,
+    },
     h("strong.grows", { role: "alert" }, text),
     forSample &&
       h("input.command", {
@@ -113,6 +139,13 @@ function promptForm(scan, { id, text, wants }) {
         required: true,
         maxlength: 200,
         autocomplete: "off",
+      }),
+    forSample &&
+      h("input.command", {
+        name: "comment",
+        "aria-label": "Comment",
+        placeholder: "Comment",
+        maxlength: 1000,
       }),
     h("button.command.primary", "Continue"),
     forSample &&
@@ -149,21 +182,20 @@ function running(progress) {
 
 function resultTable(scan, { results, progress, batch }) {
   if (!results.length) return null;
-  const link = (name, label, sample) =>
-    h("a", { href: url(`scans/${scan}/${name}`, { sample }), target: "_blank" }, label);
-  const latest = new Map(results.map((row) => [row.sample, row]));
-  const files = ({ sample }) =>
+  const link = (name, label, { sample, time } = {}) =>
+    h("a", { href: url(`scans/${scan}/${name}`, { sample, time }), target: "_blank" }, label);
+  const files = (row) =>
     h(
       "span.links",
-      link("report.pdf", "Report", sample),
-      link("report.png", "PNG", sample),
-      link("points.csv", "CSV", sample),
-      link("result.json", "JSON", sample),
+      link("report.pdf", "Report", row),
+      link("report.png", "PNG", row),
+      link("points.csv", "CSV", row),
+      link("result.json", "JSON", row),
     );
   const cells = (row) => [
-    h("bdi.remark", row.sample),
+    sampleLink(scan, row.sample),
     badge(LOOKS[row.verdict], row.verdict),
-    latest.get(row.sample) === row && files(row),
+    files(row),
     ...["peak_to_peak_percent", "rms_percent", "slope_percent_per_unit"].map((key) =>
       measured(row[key], row[`${key}_err`]),
     ),
