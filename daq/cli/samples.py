@@ -1,5 +1,6 @@
 """`mca-daq samples`: the register of a scan's samples."""
 
+import gc
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -62,6 +63,8 @@ def samples(
     ] = "",
 ) -> None:
     """List the samples of a scan, or judge them again, whether or not the daemon runs."""
+    gc.set_threshold(1_000_000)  # collections would take a quarter of the time of a large register
+
     from daq.cli import samples_terminal as terminal
     from daq.config import load
     from daq.scan.register import Register, matching

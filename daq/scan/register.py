@@ -23,6 +23,7 @@ from daq.scan.verdict import LABELS, MAP_LABELS
 log = logging.getLogger(__name__)
 
 _LONG_LISTS = b',\n  "drift": ['
+_CHUNK = 1 << 16
 _STANDINGS = "pass", "marginal", "fail", "void"
 _FIGURES = [name + err for name in (*LABELS, "pulse_height") for err in ("", "_err")]
 _OF_A_MAP = [name + err for name in MAP_LABELS for err in ("", "_err")]
@@ -50,8 +51,10 @@ class Sample:
     @property
     def standing(self) -> Scan:
         """The latest that is not void, if there is one."""
-        valid = (scan for scan in reversed(self.scans) if scan.head["verdict"] != "void")
-        return next(valid, self.scans[-1])
+        for scan in reversed(self.scans):
+            if scan.head["verdict"] != "void":
+                return scan
+        return self.scans[-1]
 
     def at(self, time: str | None) -> Scan:
         if time is None:
@@ -170,7 +173,7 @@ def matching(samples: Iterable[Sample], search: str = "", lot: str | None = None
 
 
 def _sample(name: str, scans: list[Scan]) -> Sample:
-    return Sample(name, sorted(scans, key=lambda scan: scan.head["time"]))
+    return Sample(name, sorted(scans, key=lambda scan: scan.head["time"]) if scans[1:] else scans)
 
 
 def _limits(checks: Iterable[Any]) -> dict[str, float]:
@@ -187,12 +190,16 @@ def _subfolders(folder: str, dated: bool = False) -> list[str]:
 
 
 def _head(path: str) -> Head:
-    with open(path, "rb", buffering=0) as file:  # noqa: PTH123
-        text = file.read()
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        text = os.read(descriptor, _CHUNK)
+        while len(text) % _CHUNK == 0 and (more := os.read(descriptor, _CHUNK)):
+            text += more
+    finally:
+        os.close(descriptor)
     end = text.find(_LONG_LISTS)
-    is_whole = end > 0 and text.endswith(b"\n}\n")
-    head = from_json(text[:end] + b"}" if is_whole else text)
-    if is_whole and not head.keys() >= Head.__required_keys__:  # its keys are in another order
+    head = from_json(text[:end] + b"}") if end > 0 and text.endswith(b"\n}\n") else {}
+    if "revisit_at" not in head:  # it has been saved in another layout
         head = from_json(text)
     texts = isinstance(head["sample"], str) and isinstance(head["time"], str)
     if not (texts and head.keys() >= Head.__required_keys__ and head["verdict"] in _STANDINGS):
