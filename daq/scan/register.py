@@ -3,10 +3,9 @@
 import logging
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from pydantic_core import from_json
 
@@ -30,8 +29,7 @@ _OF_A_MAP = [name + err for name in MAP_LABELS for err in ("", "_err")]
 _SAID = *Details.__annotations__, "high_voltage_v", "temperature_c"
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Scan:
+class Scan(NamedTuple):
     head: Head
     place: str
     """The folder that holds its files."""
@@ -42,8 +40,7 @@ class Scan:
         return result
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Sample:
+class Sample(NamedTuple):
     name: str
     scans: list[Scan]
     """The oldest first."""
@@ -120,21 +117,24 @@ class Register:
         wanted = self._criteria[head["sample"] == self.config.standard]
         return head["verdict"] != "void" and criteria != wanted
 
-    def row(self, sample: Sample) -> dict[str, Any]:
-        """As `samples --json` gives it. A void scan has no figures."""
+    def row(self, sample: Sample, keys: Sequence[str] | None = None) -> dict[str, Any]:
+        """As `samples --json` gives it, or with only those `keys`. A void scan has no figures."""
         head = cast(dict[str, Any], sample.standing.head)
-        figures = {} if head["verdict"] == "void" else head
-        return {
+        row = {
             "sample": sample.name,
             "verdict": head["verdict"],
             "time": head["time"],
             "scans": len(sample.scans),
-            "outdated": self.is_outdated(sample.standing.head),
-            **{key: head.get(key) for key in _SAID},
-            **{key: figures.get(key) for key in _FIGURES + _OF_A_MAP * self.config.is_map},
-            "regions": figures.get("regions", {}),
-            "reasons": head["reasons"],
+            "outdated": self.is_outdated(cast(Head, head)),
         }
+        if head["verdict"] == "void":
+            head = {key: head.get(key) for key in (*_SAID, "reasons")}
+        if keys is not None:
+            return row | dict(zip(keys, map(head.get, keys), strict=True))
+        keys = *_SAID, *_FIGURES, *_OF_A_MAP * self.config.is_map, "reasons"
+        row.update(zip(keys, map(head.get, keys), strict=True))
+        row["regions"] = head.get("regions", {})
+        return row
 
     def _wanted(self, is_standard: bool) -> tuple[object, ...]:
         config = self.config
@@ -186,7 +186,7 @@ def _subfolders(folder: str, dated: bool = False) -> list[str]:
         names = os.listdir(folder)  # noqa: PTH208, since paths as objects would double the time
     except (FileNotFoundError, NotADirectoryError):
         return []
-    return [f"{folder}/{n}" for n in names if "@" not in n and (n[0].isdigit() or not dated)]
+    return [f"{folder}/{n}" for n in names if (not dated or n[0].isdigit()) and "@" not in n]
 
 
 def _head(path: str) -> Head:

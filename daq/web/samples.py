@@ -10,7 +10,7 @@ from daq.scan import amend, archive
 from daq.scan.register import Register, Sample, matching
 
 _LISTED = (
-    *("sample", "verdict", "time", "scans", "outdated", "operator", "lot", "comment"),
+    *("operator", "lot", "comment"),
     *(
         name + err
         for name in ("peak_to_peak_percent", "slope_percent_per_unit", "light_yield_percent")
@@ -29,12 +29,12 @@ class SamplesQuery(Options):
 
 def listing(register: Register, query: SamplesQuery) -> dict[str, Any]:
     """Columns and rows, which is a third of the JSON."""
-    rows = map(register.row, query.of(register))
+    rows = [register.row(sample, _LISTED) for sample in query.of(register)]
     return {
         "unit": register.config.unit,
         "standard": register.config.standard,
-        "columns": _LISTED,
-        "rows": [[row[key] for key in _LISTED] for row in rows],
+        "columns": [*rows[0]] if rows else [],
+        "rows": [[*row.values()] for row in rows],
         "unreadable": len(register.unreadable),
     }
 

@@ -144,7 +144,7 @@ def test_sources_that_prove_themselves_overrule_a_wrong_calibration_and_say_so()
     rig.run(20)
     assert energy_of_caesium(rig) == pytest.approx(661.7, abs=2)
     assert rig.active == {("calibration", None): 1}
-    assert "calibrate the analyzer anew, or rebase" in rig.alarms[-1].message
+    assert "calibrate anew, or rebase" in rig.alarms[-1].message
     rig.monitor.rebase(rig.time)
     assert energy_of_caesium(rig) == pytest.approx(661.7, abs=2)
     assert not rig.active

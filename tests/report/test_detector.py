@@ -26,12 +26,12 @@ TEXT = r"HV to 820 V $\frac{ <b> 温度"
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
-    """Forty days of an HPGe, off for four. Its Cs-137 source fades as Cr-51 would."""
+    """Forty days of an HPGe, off for four. Its Mn-54 source fades as Cr-51 would."""
     folder = tmp_path_factory.mktemp("report")
-    lines = 'lines.co.energy_kev = 1332.492\nlines.cr = { nuclide = "Cr-51", energy_kev = 661.657 }'
+    lines = 'lines.co.energy_kev = 1332.492\nlines.cr = { nuclide = "Cr-51", energy_kev = 834.848 }'
     path = write_config(folder, 1, f'[detectors.ge]\ndriver = "sim"\n{lines}')
     simulator = Simulator(
-        SimOptions(preset="hpge", sources={"Co-60": 50, "Cs-137": 50}, background_cps=0, seed=1)
+        SimOptions(preset="hpge", sources={"Co-60": 50, "Mn-54": 50}, background_cps=0, seed=1)
     )
     truth = {line.energy_kev: line.rate_cps for line in simulator.lines()}
     mean = simulator.expected(1.0)
@@ -42,7 +42,7 @@ def lab(tmp_path_factory):
     pipeline = Pipeline("ge", load(path).detectors["ge"])
     store = StoreWriter(folder / "data", StoreConfig())
     for step in [*range(80), *range(96, 160)]:
-        simulator.set_source("Cs-137", 50 * 0.5 ** ((step + 0.5) / 4 / 27.704))
+        simulator.set_source("Mn-54", 50 * 0.5 ** ((step + 0.5) / 4 / 27.704))
         drawn, end = simulator.acquire(6 * HOUR), MIDNIGHT + (step + 1) * 6 * HOUR
         new = Slice(drawn.counts, drawn.live_s, drawn.real_s, end)
         gaps = [Gap(end - 4.25 * DAY, end - 6 * HOUR, "unplugged")] * (step == 96)
@@ -106,9 +106,9 @@ def test_a_notebook_reads_the_store_and_analyses_its_sum(lab, tmp_path):
     assert (week.real_s, len(store.history("ge", "co", until="2026-01-02"))) == (7 * DAY, 4)
     assert (store.notes("ge")[0].text, len(store.gaps("ge")), store.alarms("ge")) == (TEXT, 1, [])
     daq.write_spectrum(Spectrum(week.counts), tmp_path / "bare.csv")
-    found = daq.analyze(tmp_path / "bare.csv", sources=["Co-60", "Cs-137"])
+    found = daq.analyze(tmp_path / "bare.csv", sources=["Co-60", "Mn-54"])
     strongest = max(found.peaks, key=lambda peak: peak.area)
-    assert found.calibration.energy_kev(strongest.position) == pytest.approx(661.657, abs=0.1)
+    assert found.calibration.energy_kev(strongest.position) == pytest.approx(834.848, abs=0.1)
     assert daq.analyze(week, energies={strongest.position: 100}).calibration.coefficients[1] < 0.1
     found.plot().savefig(tmp_path / "plot.png")
     assert {"analyze", "fit_peak", "open_store", "Spectrum"} <= {*dir(daq)}

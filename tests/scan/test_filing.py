@@ -111,7 +111,7 @@ def test_the_summary_lists_every_sample_however_many_pages_it_takes(tmp_path, vi
     batch.add({**result, "sample": "GOOD", "verdict": "pass"}, ordered=True)
     files = batch_files(batch.summary("lab", "s", complete=True), batch.counted, batch.rows)
     text = subprocess.check_output([program("pdftotext"), "-", "-"], input=files["summary.pdf"])
-    assert re.findall(r"F\d\d|GOOD", text.decode()) == [*failed, "GOOD"]
+    assert re.findall(r"F\d\d|GOOD", text.decode()) == ["GOOD", *failed]
     assert b"30 FAIL" in text and b"PASS" not in text
     assert text.count(b"\f") == 2
     assert len(files["summary.csv"].splitlines()) == 32

@@ -48,7 +48,7 @@ def click_at(page, x, until):
 
 
 def calibrate(page, simulator):
-    expect(page.locator(".followed tbody tr")).to_have_count(3)
+    expect(page.locator(".followed tbody tr").first).to_contain_text("ch22")
     holds(page, f"{SPECTRUM}?.layout?.annotations.length > 3")
     button(page, "Calibrate").click()
     page.get_by_label("Eu-152").check()
@@ -76,12 +76,14 @@ def follow(page):
     yield "follow"
     button(task, "Save").click()  # it had been chosen automatically
     expect(task).to_be_hidden()
-    row = page.locator(".peaks tr", has_text=re.compile(r"Follow\s*1[13]\d\d")).first
+    row = page.locator(".peaks tr", has_text=re.compile(r"Follow\s*(117|133)\d")).first
     for name in page.locator(".followed .name").all_inner_texts()[1:]:
         button(page.locator(".followed tr", has_text=name), "Edit").click()
         button(task, "Stop following").click()
         expect(page.locator(".followed")).not_to_contain_text(name)
+    row.hover()  # the rows now stand still
     button(row, "Follow").click()
+    expect(task).to_contain_text(re.compile(r"the peak at channel 4[05]\d"))
     task.get_by_label("Name").fill("co60")
     button(task, "Follow this peak").click()
     expect(page.locator(".followed tr", has_text="co60")).to_contain_text("±")

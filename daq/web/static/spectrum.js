@@ -20,6 +20,7 @@ const SOURCES = {
 const OTHERS = { none: ["Compare with…", {}], ...PERIODS };
 const SUM_EVERY_S = 30;
 const LISTED = 100;
+const AIMING_MS = 3000;
 const MOST_ASKED = 20;
 
 const view = { log: true, fits: true, markov: false };
@@ -221,8 +222,14 @@ export function spectrumPanel(name, rescaled, picks) {
     show(tools, toolButtons());
     show(region, data.region && regionTable(data, scale));
     const action = canPick() && { label: picks.label, pick };
-    show(peaks, peakTable(data, detail, zoomTo, action));
+    if (performance.now() > heldUntil) show(peaks, peakTable(data, detail, zoomTo, action));
   }
+
+  // Faint peaks come and go, which would move another row under a pointer that is aiming.
+  let heldUntil = 0;
+  peaks.addEventListener("pointermove", () => (heldUntil = performance.now() + AIMING_MS));
+  for (const type of ["click", "pointerleave"])
+    peaks.addEventListener(type, () => (heldUntil = 0), { capture: true });
 
   function update(latestRow, latestDetail) {
     [row, detail] = [latestRow, latestDetail];
