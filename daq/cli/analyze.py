@@ -2,6 +2,7 @@
 
 import math
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -54,9 +55,11 @@ def analyze(
 ) -> None:
     """Find and fit the photopeaks of saved spectra."""
     from daq.analysis.nuclides import source_name
+    from daq.cli.cores import Refusal, spread
     from daq.cli.peaks import formats
+    from daq.cli.peaks.outcome import Said, of_a_file
     from daq.cli.peaks.progress import Progress
-    from daq.report.fitted import Request, analyse_file
+    from daq.report.fitted import Request
 
     if as_json and as_csv:
         raise InputError("choose one of --json and --csv")
@@ -80,19 +83,18 @@ def analyze(
         sys.stdout.write(formats.CSV_HEADER)
     status = 0
     with Progress(len(files)) as progress:
-        for path in files:
-            try:
-                for result in analyse_file(path, request):
-                    progress.output(render(result))
-                    if result.remark:
-                        progress.complain(f"{result.name}: {result.remark}")
-                    if result.failed:
-                        status = max(status, 1)
-                    if plots:
-                        plots.draw(result)
-            except (InputError, OperationError) as error:
-                progress.complain(str(error))
-                status = max(status, 2 if isinstance(error, InputError) else 1)
+        for found in spread(partial(of_a_file, request, render, bool(plots)), files):
+            for said in [Said("", str(found), 1)] if isinstance(found, Refusal) else found:
+                progress.output(said.output)
+                if said.complaint:
+                    progress.complain(said.complaint)
+                status = max(status, said.status)
+                try:
+                    if plots and said.to_draw:
+                        plots.draw(said.to_draw)
+                except (InputError, OperationError) as error:
+                    progress.complain(str(error))
+                    status = max(status, 2 if isinstance(error, InputError) else 1)
             progress.advance()
     raise typer.Exit(status)
 

@@ -89,7 +89,9 @@ def trend(
     log = Log(*read_temperatures(temperature)) if temperature else None
     series, refused = Series(wanted.detector, wanted.config, log), []
 
-    def refuse(error: InputError) -> None:
+    def refuse(error: Exception) -> None:
+        if not isinstance(error, InputError):
+            raise error
         if str(error) not in refused:
             refused.append(str(error))
             progress.complain(str(error))

@@ -41,9 +41,11 @@ class Pipeline:
         self._revision: int | None = None
         self._save_at = math.inf
 
-    def analyse(self, interval: Interval, new: Slice, window: Slice) -> Result:
+    def analyse(
+        self, interval: Interval, new: Slice, window: Slice, peaks: list[Peak] | None = None
+    ) -> Result:
         """It reads no clock, so saved or simulated data runs through the code that runs live."""
-        peaks = find_peaks(window.counts)
+        peaks = find_peaks(window.counts) if peaks is None else peaks
         if interval.late:  # it tells nothing of the gain as it is now
             self.seq += 1
             return Result(interval, self.seq, window, peaks)

@@ -8,6 +8,7 @@ import numpy as np
 
 from daq.acquisition.accumulator import Interval
 from daq.alarms import Alarm
+from daq.analysis import Peak
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
 from daq.files.scales import as_polynomial
@@ -46,7 +47,9 @@ class Series:
     def dated(self) -> bool:
         return not self._undated
 
-    def add(self, path: Path, label: str, spectrum: Spectrum) -> Result:
+    def add(
+        self, path: Path, label: str, spectrum: Spectrum, peaks: list[Peak] | None = None
+    ) -> Result:
         self._channels = self._channels or len(spectrum.counts)
         if len(spectrum.counts) != self._channels:
             raise InputError(
@@ -55,7 +58,7 @@ class Series:
             )
         part, pipeline = self._as_slice(spectrum), self._pipeline
         interval = Interval(pipeline.name, part.end, part, part)
-        result = pipeline.filed(pipeline.analyse(interval, part, part))
+        result = pipeline.filed(pipeline.analyse(interval, part, part, peaks))
         readings = {reading.name: reading for reading in result.readings}
         live_s = spectrum.live_s or spectrum.real_s
         self.steps.append(
