@@ -24,7 +24,9 @@ export function peakTable(
     const onclick = () => zoomTo(peak);
     const line = action && lineAt(peak, detail);
     const label = action && action.label(line);
-    const pick = (text) => h("button.link", { onclick, title: "Zoom to this peak" }, text);
+    // Beside the peak's place, since a narrow screen hides the last columns.
+    const mark = `${peak.reliable ? "" : "▲ "}${peak.asked ? "◆ " : ""}`;
+    const pick = (text) => [mark, h("button.link", { onclick, title: "Zoom to this peak" }, text)];
     const position = measured(peak.position, peak.position_err);
     return [
       label ? h("button.link.command", { onclick: () => action.pick(peak) }, label) : line,
@@ -39,21 +41,19 @@ export function peakTable(
       liveS ? measured(peak.area / liveS, peak.area_err / liveS) : NONE,
       significant(net ? peak.area / peak.area_err : peak.significance, 2),
       fixed(peak.chi2_ndf, 2),
-      [peak.asked && "marked", !peak.reliable && "▲ unsure"].filter(Boolean).join(" "),
     ];
   }
   const places = calibration
     ? ["Energy (keV)#", "Position (ch)#", "FWHM (keV)#"]
     : ["Position (ch)#", "FWHM (ch)#"];
   return [
-    table(
-      ["", ...places, "Net area#", "Net (cps)#", "Signif. (σ)#", "χ²/ndf#", ""],
-      peaks.map(cells),
-    ),
+    table(["", ...places, "Net area#", "Net (cps)#", "Signif. (σ)#", "χ²/ndf#"], peaks.map(cells)),
     missing,
     h(
       "small.quiet",
       `${counted(peaks.length, "peak")}. Errors are 1 σ of the fit${calibration ? ", without the calibration’s" : ""}.`,
+      peaks.some((peak) => !peak.reliable) && " ▲ is unsure: it may be an edge, a blend or noise.",
+      peaks.some((peak) => peak.asked) && " ◆ was marked.",
       net && " Areas are less those of the background’s peaks, and errors include theirs.",
     ),
   ];
