@@ -45,10 +45,10 @@ def analysed(options, count, interval_s, window_s):
     for number in range(count + 60):
         drawn, end = simulator.acquire(interval_s), START + number * interval_s
         readings = simulator.temperature_c, 3000.0, simulator.calibration
-        stretch = Slice(drawn.counts, drawn.live_s, drawn.real_s, end, False, *readings)
-        window.append(stretch)
+        part = Slice(drawn.counts, drawn.live_s, drawn.real_s, end, False, *readings)
+        window.append(part)
         total = functools.reduce(Slice.followed_by, window)
-        result = pipeline.analyse(Interval("d0", end, stretch, total), stretch, total)
+        result = pipeline.analyse(Interval("d0", end, part, total), part, total)
         saves = number * interval_s % SAVE_EVERY_S < interval_s
         results.append(replace(result, monitor=pipeline.monitor.save() if saves else None))
     return results[-count:]

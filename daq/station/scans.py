@@ -18,10 +18,10 @@ from daq.messages import scan_message
 from daq.scan import amend
 from daq.scan.batch import Batch, Order, Said
 from daq.scan.dwell import Feed
-from daq.scan.production import Production, Site
 from daq.scan.progress import RUNNING, Console, Progress, idle
 from daq.scan.record import Setup
 from daq.scan.register import Register, matching
+from daq.scan.run import ScanRun, Site
 from daq.station.commands import Verb
 from daq.station.detector import Detector
 from daq.station.view import Exchange
@@ -222,7 +222,7 @@ class Scans:
         )
         async with detector.scanning():
             with detector.tap(site.feed.put):
-                await Production(site, order, batch).run()
+                await ScanRun(site, order, batch).run()
 
     def _ended(self, console: Console, task: asyncio.Task[None]) -> None:
         self._aborting.discard(task)

@@ -118,7 +118,7 @@ def test_a_loss_of_resolution_is_that_and_nothing_else():
 
 
 @pytest.mark.parametrize("percent", [2, 5, 9, 20])
-def test_a_step_within_a_stretch_is_no_loss_of_resolution(percent):
+def test_a_step_within_an_interval_is_no_loss_of_resolution(percent):
     rig = settled(drift={"kind": "step", "percent": percent, "at_s": 52.5})
     rig.run(5)
     assert {alarm.kind for alarm in rig.alarms} == {"gain-drift"}

@@ -89,10 +89,10 @@ def test_the_stabilised_sum_is_sharp_and_holds_every_count():
     rig = Rig(drift=Daily(percent=3, period_s=1000))
     line, total = rig.line(662), 0.0
     for _ in range(200):
-        stretch = rig.acquire()
-        raw = stretch.counts.copy()
-        total = total + rig.step(stretch).stabilized
-        assert (stretch.counts == raw).all()
+        part = rig.acquire()
+        raw = part.counts.copy()
+        total = total + rig.step(part).stabilized
+        assert (part.counts == raw).all()
     widths = [
         fit_line(np.maximum(counts, 0), line.position, line.fwhm).fwhm
         for counts in (total, rig.sim.total, rig.sim.expected(1000))

@@ -15,7 +15,7 @@ from daq.spectrum import Slice
 CS = {"lines": {"cs": {"channel": 240}}}
 
 
-def test_a_strong_line_is_read_from_the_first_stretch_on():
+def test_a_strong_line_is_read_from_the_first_interval_on():
     rig = Rig(config=CS, window=12)
     readings = [rig.step().lines for _ in range(5)]
     assert [len(lines) for lines in readings] == [1] * 5
@@ -149,7 +149,7 @@ def test_another_number_of_channels_starts_anew():
 
 
 @pytest.mark.parametrize("channels", [1, 5, 1024])
-def test_empty_flat_and_timeless_stretches_are_harmless(channels):
+def test_empty_flat_and_timeless_intervals_are_harmless(channels):
     monitor = Monitor("d", MonitorConfig())
     for level, seconds in ((0, 0), (7, 0), (0, 1), (10**9, 1)):
         part = Slice(np.full(channels, level), seconds, seconds, 0.0)

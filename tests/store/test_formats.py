@@ -77,7 +77,7 @@ def test_its_detector_carries_on_with_its_reference_and_alarm(expected, store):
     assert raised == [("gain-drift", "cs137", 2)]
     simulator.gain_factor = LAST_GAIN
     drawn = simulator.acquire(20)
-    stretch = Slice(drawn.counts, drawn.live_s, drawn.real_s, expected["end"] + 20)
-    (reading,) = pipeline.analyse(Interval("nai", stretch.end), stretch, stretch).readings
+    part = Slice(drawn.counts, drawn.live_s, drawn.real_s, expected["end"] + 20)
+    (reading,) = pipeline.analyse(Interval("nai", part.end), part, part).readings
     assert reading.reference == pytest.approx(expected["reference"], rel=1e-4)
     assert reading.drift_percent == pytest.approx(100 * (LAST_GAIN - 1), abs=0.2)

@@ -47,10 +47,8 @@ def test_the_stabilized_sum_keeps_the_counts_and_their_place(store, reader):
 
 
 def test_a_stabilized_sum_has_no_negative_channel(store, reader):
-    stretch = Slice(np.array([0, 0, 90, 0, 0]), 1, 1, MIDNIGHT)
-    store.commit(
-        [bare("nai1", MIDNIGHT, new=stretch, stabilized=np.array([0, -5.0, 50, 50, -5]))], {}
-    )
+    part = Slice(np.array([0, 0, 90, 0, 0]), 1, 1, MIDNIGHT)
+    store.commit([bare("nai1", MIDNIGHT, new=part, stabilized=np.array([0, -5.0, 50, 50, -5]))], {})
     assert reader.spectrum("nai1", stabilized=True).spectrum.counts.tolist() == [0, 0, 45, 45, 0]
 
 

@@ -86,8 +86,8 @@ def test_a_commit_that_fails_half_way_leaves_nothing(store, reader):
 
 
 def test_a_whole_calorimeter_fits_one_commit(store):
-    stretch = Slice(np.ones(4, np.int64), 1, 1, MIDNIGHT)
-    store.commit([bare(f"d{n}", MIDNIGHT, new=stretch, seq=n) for n in range(10_000)], {})
+    part = Slice(np.ones(4, np.int64), 1, 1, MIDNIGHT)
+    store.commit([bare(f"d{n}", MIDNIGHT, new=part, seq=n) for n in range(10_000)], {})
     assert len(store.published()[0]) == 10_000
     assert store.checkpoint("d9999").seq == 9999
 

@@ -39,7 +39,7 @@ _STOP_S = 30.0
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Site:
-    """Where a production runs."""
+    """Where a scan runs."""
 
     config: ScanConfig
     detector: DetectorConfig
@@ -54,7 +54,7 @@ class Site:
     """Publishes a verdict at once. Await it to have that stored."""
 
 
-class Production:
+class ScanRun:
     def __init__(self, site: Site, order: Order, batch: Batch) -> None:
         self._site, self._config, self._stage = site, site.config, site.stage
         self._order, self._batch, self._console = order, batch, site.console
