@@ -8,6 +8,8 @@ import numpy as np
 from daq.spectrum import Doubles
 
 _LEAST_POINTS = 5
+_NOISE = 4.0
+"""Within so many errors of the centre, a weak line would pass its limits by chance."""
 _RANGE_PER_SIGMA = 1.128
 """The mean difference between two normal numbers."""
 
@@ -32,7 +34,7 @@ class Chart:
         for low, high in (self.warning, self.alarm):
             under = self.values + self.errors < (-math.inf if low is None else low)
             severities += under | (self.values - self.errors > (math.inf if high is None else high))
-        return severities
+        return severities * (abs(self.values - (self.centre or 0.0)) > _NOISE * self.errors)
 
 
 def by_its_scatter(points: list[tuple[float, float, float]]) -> Chart:

@@ -186,6 +186,6 @@ def named(samples: Sequence[str]) -> str:
 
 
 def _is_mended(old: Sequence[str], new: Sequence[str]) -> bool:
-    """Whether they share half of the shorter list. Two batches of typed IDs are the same, too."""
+    """Whether half of the old list is still there. Two batches of typed IDs are the same, too."""
     shared = len({*old} & {*new})
-    return 2 * shared >= min(len(old), len(new)) and (shared > 0 or not (old or new))
+    return 2 * shared >= len(old) and (shared > 0 or not (old or new))

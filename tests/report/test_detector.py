@@ -4,6 +4,7 @@ import json
 import math
 from datetime import UTC, datetime, timedelta
 
+import numpy as np
 import pytest
 
 import daq
@@ -13,6 +14,7 @@ from daq.alarms import Alarm
 from daq.config import load
 from daq.config.store import StoreConfig
 from daq.errors import InputError
+from daq.report.chart import Chart
 from daq.report.events import episodes, uptime_percent
 from daq.spectrum import Slice, Spectrum
 from daq.station.pipeline import Pipeline
@@ -77,6 +79,13 @@ def test_the_figures_are_those_of_the_detector(lab):
         assert line["percent_per_kelvin"] is None
     assert len(data["lines"]) == 2
     assert data["concerns"] == []
+
+
+def test_the_noise_of_a_weak_line_passes_no_limit_but_its_drift_does():
+    drift = np.random.default_rng(0).normal(0, 0.5, 100)
+    drift[-1] = 3.0
+    chart = Chart(np.arange(100.0), drift, np.full(100, 0.5), 0.0, (-0.3, 0.3), (-0.6, 0.6))
+    assert chart.severities.tolist() == [0] * 99 + [2]
 
 
 def test_a_period_after_the_last_counts_is_downtime_and_the_report_is_one_page(lab):

@@ -99,6 +99,18 @@ def test_an_odd_id_stays_text_in_every_file(tmp_path, visits):
     assert "$\\bad$" in text and "PASS" in text
 
 
+def test_scanning_two_again_leaves_an_interrupted_batch_as_it_was(tmp_path):
+    def opened(samples):
+        (batch := Batch(Register(tmp_path, CONFIG), Order(samples=list(samples)))).open()
+        return batch
+
+    whole = opened("ABCDEFGH")
+    whole.folder = whole.folder.rename(tmp_path / "batch@20260101T000000.000Z")
+    assert (few := opened("AB")).folder != whole.folder
+    few.close()
+    assert opened("ABCDEFGHIJKLMNOPQRSTUVWXYZ").folder == whole.folder
+
+
 def test_the_summary_lists_every_sample_however_many_pages_it_takes(tmp_path, visits):
     config = scan_table(positions=CONFIG.positions, limits={"peak_to_peak_percent": 1})
     result = evaluate(config, 0, visits, sample="", setup=SETUP)
