@@ -106,7 +106,8 @@ def test_scanning_two_again_leaves_an_interrupted_batch_as_it_was(tmp_path):
 
     whole = opened("ABCDEFGH")
     whole.folder = whole.folder.rename(tmp_path / "batch@20260101T000000.000Z")
-    assert (few := opened("AB")).folder != whole.folder
+    few = opened("AB")
+    assert few.folder != whole.folder
     few.close()
     assert opened("ABCDEFGHIJKLMNOPQRSTUVWXYZ").folder == whole.folder
 
