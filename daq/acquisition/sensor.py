@@ -8,16 +8,13 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from daq.config.temperature import SensorConfig
+from daq.config.temperature import ONE_WIRE_FAULTS_C, POSSIBLE_C, SensorConfig
 
 log = logging.getLogger(__name__)
 
 _VALID_S = 3900.0
 """Wireless sensors report about once an hour while nothing changes."""
 _KEPT_EVERY_S, _KEPT = 60.0, 2880
-_POSSIBLE_C = -273.15, 300.0
-_ONE_WIRE_FAULTS_C = 85.0, -127.0
-"""What a DS18B20 holds after a loss of power, and what libraries give for an absent one."""
 _MOST_BYTES = 4096
 _NUMBER = re.compile(r"([-+]?[0-9]+(?:[.,][0-9]*)?) ?(?:°? ?C)?")
 _ONE_WIRE = re.compile(r"crc=[0-9a-f]{2} (YES|NO)\s.*\bt=(-?[0-9]+)\s*$", re.DOTALL)
@@ -76,10 +73,10 @@ class Sensor:
             self._fail(str(error))
 
     def _take(self, celsius: float, time: float) -> None:
-        if not _POSSIBLE_C[0] < celsius < _POSSIBLE_C[1]:
+        if not POSSIBLE_C[0] < celsius < POSSIBLE_C[1]:
             hint = "; for thousandths of a degree, set scale = 0.001" * bool(self.config.file)
             raise ValueError(f"{celsius:g} °C is no likely temperature{hint}")
-        if celsius in _ONE_WIRE_FAULTS_C:
+        if celsius in ONE_WIRE_FAULTS_C:
             raise ValueError(f"{celsius:g} °C is what a 1-wire sensor gives when it fails")
         self._latest, self._problem = (time, celsius), None
         if not self._past or abs(time - self._past[-1][0]) >= _KEPT_EVERY_S:

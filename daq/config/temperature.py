@@ -7,6 +7,10 @@ from pydantic import Field, model_validator
 from daq.config.paths import ConfigPath
 from daq.driver import Options
 
+POSSIBLE_C = -273.15, 300.0
+ONE_WIRE_FAULTS_C = 85.0, -127.0
+"""What a DS18B20 holds after a loss of power, and what libraries give for an absent one."""
+
 
 class SensorConfig(Options):
     topic: str | None = Field(None, min_length=1, max_length=1000)

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from daq import disk
+from daq.config.temperature import ONE_WIRE_FAULTS_C, POSSIBLE_C
 from daq.errors import InputError
 from daq.files import dates, limits
 from daq.files.tables.cells import is_number
@@ -28,7 +29,6 @@ _FAHRENHEIT = re.compile(r"(?i)fahrenheit|(?:[°(\[_ ]|deg)F\b")
 _KELVIN = re.compile(r"(?i)kelvin|[°(\[_ ]K\b")
 _DECIMAL_COMMA = re.compile(r":[0-9]{2} +-?[0-9]+,[0-9]+\b")
 _POSIX_S = 3e8, 5e9
-_POSSIBLE_C = -273.15, 300.0
 _SAMPLED = 200
 
 Row = list[str]
@@ -81,7 +81,9 @@ def _read(rows: list[Row]) -> tuple[Doubles, Doubles]:
         values = (values - 32) / 1.8
     elif _KELVIN.search(unit):
         values -= 273.15
-    sound = (values > _POSSIBLE_C[0]) & (values < _POSSIBLE_C[1]) & ~np.isin(values, (85, -127))
+    sound = (
+        (values > POSSIBLE_C[0]) & (values < POSSIBLE_C[1]) & ~np.isin(values, ONE_WIRE_FAULTS_C)
+    )
     if 2 * sound.sum() <= len(values):
         raise InputError(f"its values, such as {values[0]:g}, are no degrees Celsius")
     times = _times([" ".join(row[each] for each in when) for row in body])
