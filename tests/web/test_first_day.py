@@ -53,7 +53,7 @@ def calibrate(page, simulator):
     button(page, "Calibrate").click()
     page.get_by_label("Eu-152").check()
     button(page, "Show residuals").click()
-    expect(page.locator(".task .problem")).to_contain_text("cannot be told")
+    expect(page.locator(".task .problem")).to_contain_text("Name every source that is present")
 
     button(page, "Pick peaks").click()
     energies = page.locator(".task").get_by_label("Energy (keV)")
