@@ -15,6 +15,8 @@ import psutil
 from tests.lab import Mosquitto, Running, free_port, write_config
 from tests.needs import program
 
+RELEASE = "a83dc9d"
+
 
 def detectors(count, device="", **keys):
     """The tables of `count` simulated detectors."""
@@ -71,7 +73,7 @@ class Trial:
 
 
 @contextmanager
-def trial(tables):
+def trial(tables, env=None):
     with tempfile.TemporaryDirectory() as name, Mosquitto(folder := Path(name)) as broker:
         config = write_config(folder, broker.port, tables + f"\n[web]\nport = {free_port()}\n")
         listen = [program("mosquitto_sub"), "-h", "127.0.0.1", "-p", str(broker.port), "-q", "1"]
@@ -79,11 +81,22 @@ def trial(tables):
         with (folder / "heard").open("w") as file, subprocess.Popen(listen, stdout=file) as client:
             try:
                 launched = time.time()
-                with Running(folder, "run", config) as daemon:
+                with Running(folder, "run", config, env=env) as daemon:
                     daemon.says("running: station")
                     yield Trial(folder, config, broker, daemon, launched)
             finally:
                 client.terminate()
+
+
+@contextmanager
+def release():
+    """The environment in which `mca-daq` is the first release, taken from git."""
+    with tempfile.TemporaryDirectory() as folder:
+        root = Path(__file__).parents[1]
+        archive = subprocess.check_output(["git", "-C", root, "archive", RELEASE])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        Path(folder, "daq_drivers").symlink_to("drivers")
+        yield {"PYTHONPATH": folder}
 
 
 def verdict(targets):

@@ -1,7 +1,6 @@
 """Every topic and payload. The JSON Schemas are generated from these types."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any, Literal, NotRequired
 
 from pydantic_core import to_json
@@ -13,11 +12,12 @@ from daq.driver import DeviceInfo
 from daq.monitor.values import Condition, LineReading
 from daq.result import Result
 from daq.spectrum import Calibration, iso_time
+from daq.value import value
 
 DetectorState = Literal["acquiring", "paused", "offline"]
 
 
-@dataclass(frozen=True, slots=True)
+@value()
 class Message:
     topic: str
     """Below `mca/<station>/`."""

@@ -10,6 +10,7 @@ from daq.analysis.peak import Origin, Peak
 from daq.config.settings import Setting
 from daq.monitor.values import Condition, EpochRecord, LineReading
 from daq.spectrum import NO_SHIFT, Calibration, Doubles, GainShift, Slice
+from daq.value import value
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,7 +19,7 @@ class Note:
     text: str
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@value(eq=False)
 class Result:
     """An interval with all that it showed. It is stored whole or not at all."""
 

@@ -1,10 +1,14 @@
 """The values that flow: spectra, slices of acquisition, energy scales and shifts of gain."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
+
+from daq.value import value
 
 MAX_CHANNELS = 131_072
 
@@ -31,7 +35,7 @@ class Calibration:
         return slope
 
 
-@dataclass(frozen=True, slots=True)
+@value()
 class GainShift:
     """What was at channel x is now at `gain * x + shift`."""
 
@@ -97,7 +101,7 @@ class Spectrum:
     """True for a background that a file stores beside its measurement."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@value(eq=False)
 class Slice:
     """The counts of one span of acquisition: a poll, an interval or a window."""
 
@@ -136,6 +140,11 @@ class Slice:
     def as_spectrum(self, title: str = "") -> Spectrum:
         start = datetime.fromtimestamp(self.end - self.real_s, UTC)
         return Spectrum(self.counts, self.live_s, self.real_s, start, self.calibration, title)
+
+
+def joined(arrays: Iterable[NDArray[Any]], dtype: DTypeLike) -> NDArray[Any]:
+    """Like `np.concatenate`, which gives up the GIL once for every array."""
+    return np.frombuffer(b"".join([np.ascontiguousarray(a, dtype).data for a in arrays]), dtype)
 
 
 def dead_share(live_s: float, real_s: float) -> float:

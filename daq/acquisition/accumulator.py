@@ -13,6 +13,7 @@ from daq.acquisition.ring import Ring
 from daq.config import DetectorConfig
 from daq.config.settings import Setting
 from daq.spectrum import Slice
+from daq.value import value
 
 _FIRST_RESULT_S = 1.0
 _ROUNDING = 1e-9
@@ -58,7 +59,7 @@ class Command:
     """With `configure`: the whole of both."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@value(eq=False)
 class Interval:
     """All that has come to one detector since its last interval."""
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from daq.driver import DeviceError, Readout
 from daq.spectrum import MAX_CHANNELS, Calibration, Counts, Slice
+from daq.value import value
 
 BETWEEN_COUNTS = "nothing was counted between two saved counts"
 
@@ -29,7 +30,7 @@ class Gap:
     reason: str
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@value(eq=False)
 class Cursor:
     """How far a device has been read. It is stored together with the sums."""
 
@@ -53,7 +54,7 @@ class Origin(Enum):
     """The totals neither continue the cursor nor can have started since, so none are taken."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@value(eq=False)
 class Increment:
     slice: Slice
     cursor: Cursor

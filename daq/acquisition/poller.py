@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, Protocol
 
 from daq.acquisition.guard import Guard
@@ -23,6 +23,7 @@ from daq.acquisition.increments import (
 from daq.driver import DeviceError, DeviceInfo, Driver, Readout
 from daq.errors import InputError, OperationError
 from daq.spectrum import Slice
+from daq.value import value
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ _CATCH_UP_EVERY_S = 0.05
 _TIMER_SLACK_S = 1e-4
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@value(eq=False)
 class Poll:
     """What one successful read brought."""
 
@@ -193,11 +194,11 @@ class Poller:
             check(readout)
             part, self._cursor, gap = recorded(readout, self._cursor, self._device, self._memory)
             remember = dict(readout.remember)
-            for key, value in remember.items():
-                if value is None:
+            for key, text in remember.items():
+                if text is None:
                     self._memory.pop(key, None)
                 else:
-                    self._memory[key] = value
+                    self._memory[key] = text
             self._announce()
             since_s = asked_s - (part.real_s if part else 0.0)
             poll = Poll(self._tick, part, self._cursor, since_s, self._loop.time(), gap=gap)

@@ -1,12 +1,12 @@
 """A ring buffer of time slices with a running sum."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daq.spectrum import Slice
+from daq.value import replace
 
 MAX_SLOTS = 256
 _SLOT_LIMIT = np.iinfo(np.int32).max

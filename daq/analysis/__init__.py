@@ -11,12 +11,14 @@ from daq.analysis.peak import FitCurve, LineShape, Peak, QuickFit
 if TYPE_CHECKING:
     from daq.analysis.api import (
         find_peaks,
+        find_peaks_of_many,
         fit_curves,
         fit_line,
         learn_shape,
         log_invariant,
         quick_fit,
-        warm_up,
+        warm_up_fits,
+        warm_up_search,
     )
     from daq.analysis.asked import fit_peak
 
@@ -26,13 +28,15 @@ __all__ = [
     "Peak",
     "QuickFit",
     "find_peaks",
+    "find_peaks_of_many",
     "fit_curves",
     "fit_line",
     "fit_peak",
     "learn_shape",
     "log_invariant",
     "quick_fit",
-    "warm_up",
+    "warm_up_fits",
+    "warm_up_search",
 ]
 
 

@@ -2,6 +2,9 @@
 
 import math
 import operator
+from collections.abc import Sequence
+from dataclasses import make_dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,13 +12,12 @@ from numpy.typing import ArrayLike
 
 from daq.analysis.kernels import line, paper
 from daq.analysis.kernels import model as layout
-from daq.analysis.kernels.artefacts import classify
 from daq.analysis.kernels.search import search
 from daq.analysis.kernels.special import FWHM_PER_SIGMA, NORMAL_PEAK
 from daq.analysis.peak import FitCurve, LineShape, Peak, QuickFit
 from daq.analysis.ripple import without_ripple
 from daq.errors import InputError
-from daq.spectrum import MAX_CHANNELS, Doubles, Spectrum
+from daq.spectrum import MAX_CHANNELS, Counts, Doubles, Spectrum, joined
 
 _PLAIN = LineShape()
 _NO_HINT = np.empty(0)
@@ -67,21 +69,24 @@ def _hint(fwhm: ArrayLike | None, channels: int) -> Doubles:
     return np.clip(widths, 0.7, max(channels, 1), out=np.empty(channels))
 
 
+_Row = make_dataclass("_Row", Peak.__slots__, slots=True)
+"""Becomes a `Peak`, which takes five times as long to fill because it is frozen."""
+
+
 def _peak(row: list[float]) -> Peak:
-    position, position_err, fwhm, fwhm_err, area, area_err, significance, chi2_ndf, reliable = row
-    return Peak(
-        position, position_err, fwhm, fwhm_err, area, area_err, significance, chi2_ndf, reliable > 0
-    )
+    peak: Any = _Row(*row)
+    peak.reliable, peak.__class__ = row[-1] > 0, Peak
+    return peak  # type: ignore[no-any-return]
 
 
-def _models(counts: ArrayLike | Spectrum, fwhm: ArrayLike | None) -> Any:
+def _searched(counts: ArrayLike | Spectrum, fwhm: ArrayLike | None) -> tuple[Doubles, Any]:
+    """The table of peaks, and the models."""
     values = checked(counts)
     hint = _hint(fwhm, len(values))
-    models, cumulative, first, uneven = search(values, hint)
-    if uneven and (evened := without_ripple(checked(counts))) is not None:
-        models, cumulative, first, _ = search(evened, hint)
-    classify(models, cumulative, first)
-    return models
+    table, _, uneven, models = search(values[None], hint)
+    if uneven[0] and (evened := without_ripple(checked(counts))) is not None:
+        table, _, _, models = search(evened[None], hint)
+    return table, models
 
 
 def find_peaks(counts: ArrayLike | Spectrum, fwhm: ArrayLike | None = None) -> list[Peak]:
@@ -89,16 +94,35 @@ def find_peaks(counts: ArrayLike | Spectrum, fwhm: ArrayLike | None = None) -> l
 
     `fwhm` is an optional hint in channels: a number, or one for each channel.
     """
-    return [_peak(row) for row in line.tabulate(_models(counts, fwhm)).tolist()]
+    return [_peak(row) for row in _searched(counts, fwhm)[0].tolist()]
+
+
+def find_peaks_of_many(spectra: Sequence[Counts]) -> list[list[Peak]]:
+    """`find_peaks` of each, with the GIL released once for all that have as many channels.
+
+    The counts are not checked.
+    """
+    found: dict[int, list[Peak]] = {}
+    for channels in {len(counts) for counts in spectra}:
+        alike = [n for n, counts in enumerate(spectra) if len(counts) == channels]
+        values = joined([spectra[n] for n in alike], np.int64).astype(np.float64)
+        table, numbers, uneven, _ = search(values.reshape(len(alike), channels), _NO_HINT)
+        peaks = map(_peak, table.tolist())
+        for n, number, patterned in zip(alike, numbers.tolist(), uneven.tolist(), strict=True):
+            found[n] = list(islice(peaks, number))
+            if patterned and (evened := without_ripple(checked(spectra[n]))) is not None:
+                found[n] = [_peak(row) for row in search(evened[None], _NO_HINT)[0].tolist()]
+    return [found[n] for n in range(len(spectra))]
 
 
 def fit_curves(counts: ArrayLike, fwhm: ArrayLike | None = None) -> list[FitCurve]:
     """The peaks of `find_peaks`, with the curves that were fitted to them."""
-    models, curves = _models(counts, fwhm), []
+    models, curves = _searched(counts, fwhm)[1], []
+    table = np.empty((layout.MAX_PEAKS, line.PEAK_FIELDS))
     for k, model in enumerate(models):
         total, background = np.empty((2, model["bins"] * model["bin_size"]))
-        line.draw(models, k, total, background)
-        peaks = tuple(_peak(row) for row in line.tabulate(models[k : k + 1]).tolist())
+        count = line.draw(models, k, total, background, table)
+        peaks = tuple(_peak(row) for row in table[:count].tolist())
         if peaks:
             curves.append(FitCurve(int(model["first"]), total, background, peaks))
     return curves
@@ -146,7 +170,6 @@ def fit_line(
         values[first:end], first, start, float(fwhm), numbers, neighbours, bool(fixed_width), row
     ):
         return None
-    row[0] += first
     if fixed_width:
         row[2:4] = fwhm, 0.0
     return _peak(row.tolist())
@@ -156,7 +179,7 @@ def learn_shape(counts: ArrayLike, position: float, fwhm: float) -> LineShape:
     """The window, tails, step and neighbours with which `find_peaks` fits the line there."""
     _check_line(position, fwhm)
     nearest, found = fwhm, None
-    for model in _models(counts, None):
+    for model in _searched(counts, None)[1]:
         for j, peak in enumerate(model["peaks"][: model["count"]]):
             distance = abs(peak[layout.POSITION] - position)
             if distance < nearest and peak[layout.KIND] <= layout.DOUBTFUL:
@@ -236,10 +259,15 @@ def quick_fit(counts: ArrayLike, first: int, last: int) -> QuickFit:
     return QuickFit(first + position, *rest)
 
 
-def warm_up() -> None:
-    """Compile the kernels, or load them from the cache, so that no later call has to wait."""
+def warm_up_search() -> None:
+    """Compile its kernel, or load that from the cache, so that no later call has to wait."""
+    search(np.zeros((0, 0)), _NO_HINT)
+
+
+def warm_up_fits() -> None:
+    """Likewise, the rest."""
     counts = 5 + 500 * np.exp(-0.5 * ((np.arange(128) - 64) / 3) ** 2)
-    fit_curves(counts)
+    line.draw(np.zeros(1, layout.MODEL), 0, _NO_HINT, _NO_HINT, np.empty((0, line.PEAK_FIELDS)))
     fit_line(counts, 64, 7)
     log_invariant(counts)
     quick_fit(counts, 60, 68)

@@ -5,11 +5,14 @@ import logging
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,9 +43,41 @@ def kernel(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """Compile a function that only kernels call. It cannot allocate, so counts no references."""
+    return _part_of_kernels(function, _nrt=False)
+
+
+def allocating(function: Function) -> Function:
+    """Like `inner`, for a function that makes arrays."""
+    return _part_of_kernels(function, _nrt=True)
+
+
+class _Part(JITCodeLibrary):  # type: ignore[misc]
+    """Code that waits to be linked into a kernel.
+
+    Numba would optimise each function with all that it calls, and make machine code that nothing
+    runs. That took half the time of compiling.
+    """
+
+    codegen = SimpleNamespace(set_env=lambda *_: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _PartCompiler(Compiler):  # type: ignore[misc]
+    def __init__(self, typing: Any, target: Any, _: None, *rest: Any) -> None:
+        super().__init__(typing, target, _Part(target.codegen(), "part"), *rest)
+
+
+def _part_of_kernels(function: Function, **options: bool) -> Function:
     if INTERPRETED:
         return function
-    dispatcher = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(
+        no_cpython_wrapper=True, pipeline_class=_PartCompiler, **options, **_OPTIONS
+    )(function)
     # Numba would compile it again for each constant that it is called with.
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda kinds, named: template(

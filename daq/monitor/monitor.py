@@ -4,10 +4,8 @@ import logging
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from daq.alarms import ALARM, CLEAR, DETECTOR_KINDS, WARNING, Alarm, AlarmTable, moment
-from daq.analysis import Peak, find_peaks
+from daq.analysis import Peak
 from daq.analysis.matching.evidence import Evidence, Sought
 from daq.analysis.matching.lines import match
 from daq.analysis.peak import moved
@@ -22,7 +20,7 @@ from daq.monitor.rates import outage
 from daq.monitor.sums import Sum
 from daq.monitor.values import Assessment, Condition, EpochRecord, LineReading, Remains
 from daq.monitor.watch import Watch, is_overdue
-from daq.spectrum import NO_SHIFT, Calibration, Counts, Doubles, GainShift, Slice
+from daq.spectrum import NO_SHIFT, Calibration, Counts, GainShift, Slice
 
 log = logging.getLogger(__name__)
 
@@ -451,13 +449,3 @@ class Monitor:
     def save(self) -> bytes:
         self._state.alarms = self.alarms
         return state.dump(self._state)
-
-
-def warm_up() -> None:
-    """Compile the kernels, by following a made-up line through a jump."""
-    monitor = Monitor("warm-up", MonitorConfig())
-    for position, scale in ((100, 1), (100, 1), (120, 40)):
-        shape: Doubles = 50 + 500 * np.exp(-0.5 * ((np.arange(256) - position) / 3) ** 2)
-        part = Slice((scale * shape).astype(np.int64), 1.0, 1.0, 0.0)
-        monitor.update(part, part, find_peaks(part.counts))
-    monitor.save()

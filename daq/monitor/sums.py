@@ -2,7 +2,6 @@
 
 import base64
 import zlib
-from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
@@ -11,6 +10,7 @@ from pydantic import PlainSerializer, PlainValidator
 from daq.analysis.jit import kernel
 from daq.analysis.rebin import rebin
 from daq.spectrum import Counts, Doubles, GainShift, Slice
+from daq.value import value
 
 
 def pack(counts: Doubles) -> str:
@@ -38,7 +38,7 @@ def _as_doubles(counts: Counts, channel: int) -> tuple[Doubles, float, float]:
     return doubles, total, below
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@value(eq=False)
 class Sum:
     counts: Annotated[Doubles, PlainValidator(unpack), PlainSerializer(pack)]
     total: float

@@ -6,11 +6,12 @@ from typing import Literal
 from daq.alarms import Alarm
 from daq.analysis.peak import Origin, Peak
 from daq.spectrum import Calibration, Doubles, GainShift
+from daq.value import value
 
 Condition = Literal["learning", "watching", "blind"]
 
 
-@dataclass(frozen=True, slots=True)
+@value()
 class LineReading:
     """One measurement of a line, from counts that no other reading has used."""
 
@@ -65,7 +66,7 @@ class Remains:
     channels: int
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@value(eq=False)
 class Assessment:
     """What one interval showed."""
 

@@ -6,7 +6,6 @@ import json
 import logging
 from collections import deque
 from collections.abc import Callable, Coroutine, Sequence
-from dataclasses import replace
 from typing import Any
 
 from daq import messages
@@ -16,6 +15,7 @@ from daq.messages import Message
 from daq.mqtt import causes
 from daq.mqtt.client import TOO_LARGE, Client, Login, UnwelcomeError
 from daq.mqtt.courier import CUTS_OFF, Courier
+from daq.mqtt.packets import Identity
 from daq.mqtt.requests import Requests
 from daq.mqtt.session import Session
 from daq.station.view import StationView
@@ -50,16 +50,16 @@ class Link:
         self._sensor_topics = config.sensor_topics
         self._address = f"{config.mqtt.host}:{config.mqtt.broker_port}"
         self._prefix = f"mca/{self._name}/"
-        self._login = Login(
-            config.mqtt.host,
-            config.mqtt.broker_port,
+        identity = Identity(
             # Always the same, so that the broker ends a dead session before this one begins.
             f"mca-daq-{self._name}",
             config.mqtt.username,
             config.mqtt.password(),
-            config.mqtt.tls_context(),
             config.mqtt.keepalive_s,
             self._whole(_OFFLINE),
+        )
+        self._login = Login(
+            config.mqtt.host, config.mqtt.broker_port, config.mqtt.tls_context(), identity
         )
         self._courier = Courier(self._on_refusal)
         self._unsent: deque[Message] = deque()
@@ -90,7 +90,7 @@ class Link:
             # A clean disconnection sends no will.
             with contextlib.suppress(OSError):
                 async with asyncio.timeout(_FAREWELL_S):
-                    await session.retain(self._login.will.topic, self._login.will.payload)
+                    await session.retain(self._prefix + _OFFLINE.topic, _OFFLINE.payload)
         tasks = [self._task, *self._requests.tasks]
         while pending := [task for task in tasks if task.cancel()]:
             await asyncio.wait(pending, timeout=0.5)
@@ -138,11 +138,7 @@ class Link:
                 raise
         else:
             self._spoke_mqtt5 = True
-            if client.keepalive_s >= self._login.keepalive_s:
-                return client
-            client.close()  # paho 2.1 would not keep to it
-            self._login = replace(self._login, keepalive_s=client.keepalive_s)
-            return await self._open(mqtt5=True)
+            return client
         return await self._open(mqtt5=False)
 
     async def _open(self, mqtt5: bool) -> Client:

@@ -1,7 +1,8 @@
-"""Loads the kernels, or has another process compile them, which keeps the event loop free."""
+"""Loads the kernels, or has other processes compile them, which keeps the event loop free."""
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import sys
@@ -12,12 +13,12 @@ from concurrent.futures import Future
 from numba.core import event
 
 from daq import analysis
-from daq.monitor import monitor
+from daq.monitor.warm_up import warm_up as warm_up_monitor
 
 log = logging.getLogger(__name__)
 
 _MOST_KERNELS = 200
-_CHILD = f"import {__name__} as compiler; compiler.fill_the_cache()"
+_CHILD = f"import {__name__} as compiler; compiler.fill_the_cache({{}})"
 
 
 class _NoCompiling(event.Listener):  # type: ignore[misc]
@@ -43,9 +44,19 @@ async def load_kernels() -> bool:
 
 
 async def compile_kernels() -> None:
+    await asyncio.gather(*map(_compile_in_a_child, range(len(_HALVES))))
+    # It compiles what the children could not cache. On a full disk Numba raises after each kernel.
+    for _ in range(_MOST_KERNELS):
+        with contextlib.suppress(OSError):
+            await _in_a_thread(warm_up)
+            return
+    await _in_a_thread(warm_up)
+
+
+async def _compile_in_a_child(half: int) -> None:
     try:
         child = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-c", _CHILD),
+            *(sys.executable, "-P", "-c", _CHILD.format(half)),
             stdin=asyncio.subprocess.PIPE,
             stderr=asyncio.subprocess.DEVNULL,
             start_new_session=True,  # Ctrl-C is for the daemon, which ends it
@@ -58,23 +69,27 @@ async def compile_kernels() -> None:
             await child.communicate()
     except OSError as error:
         log.warning("no process could be started to compile the kernels: %s", error)
-    # It compiles what the child could not cache. On a full disk Numba raises after each kernel.
-    for _ in range(_MOST_KERNELS):
-        with contextlib.suppress(OSError):
-            await _in_a_thread(warm_up)
-            return
-    await _in_a_thread(warm_up)
 
 
-def fill_the_cache() -> None:
-    """The child's work. Its input ends if the daemon is killed, and so does the child."""
+def fill_the_cache(half: int) -> None:
+    """A child's work. Its input ends if the daemon is killed, and so does the child."""
     threading.Thread(target=lambda: (os.read(0, 1), os._exit(1)), daemon=True).start()
-    warm_up()
+    gc.disable()  # collections, and tidying up at the end, would add a fifth to the wait
+    _HALVES[half]()
+    os._exit(0)
 
 
 def warm_up() -> None:
-    analysis.warm_up()
-    monitor.warm_up()
+    for half in _HALVES:
+        half()
+
+
+def _warm_up_the_rest() -> None:
+    analysis.warm_up_fits()
+    warm_up_monitor()
+
+
+_HALVES = analysis.warm_up_search, _warm_up_the_rest
 
 
 async def _in_a_thread(work: Callable[[], None]) -> None:

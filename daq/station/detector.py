@@ -4,9 +4,9 @@ import asyncio
 import logging
 import math
 import time
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from dataclasses import replace
 from typing import Any
 
 from daq import messages
@@ -22,10 +22,11 @@ from daq.monitor.values import Condition
 from daq.result import Checkpoint, Result
 from daq.station.pipeline import Pipeline
 from daq.station.view import CONNECTING, PREPARING, DetectorSnapshot
+from daq.value import replace
 
 log = logging.getLogger(__name__)
 
-_GROUP = 32
+_GROUP = 128
 _STOP_S = 3.0
 
 
@@ -80,7 +81,8 @@ class Detector:
         self._pausing = asyncio.Lock()
         self._scan_ended_s: float | None = None
         self._asking: list[asyncio.Future[tuple[Result, str | None]]] = []
-        self._answering: list[asyncio.Future[tuple[Result, str | None]]] = []
+        self._answering: deque[list[asyncio.Future[tuple[Result, str | None]]]] = deque()
+        """For each interval that the worker has."""
 
     def start(self, index: int, total: int, preparing: bool) -> None:
         """Detectors are read in groups, spread over the period, and analysed in the same groups."""
@@ -231,7 +233,8 @@ class Detector:
     # What the worker calls
 
     def collect(self) -> Interval:
-        self._answering, self._asking = self._asking, []
+        self._answering.append(self._asking)
+        self._asking = []
         return self.accumulator.collect(time.time(), asyncio.get_running_loop().time())
 
     def finish(self, result: Result, problem: str | None) -> None:
@@ -253,7 +256,7 @@ class Detector:
         self._condition = result.condition if fresh or result.condition == "blind" else "learning"
         self._update_state()
         self._saved = result.monitor or self._saved
-        for done in self._answering:
+        for done in self._answering.popleft():
             if not done.done():
                 done.set_result((result, problem))
 

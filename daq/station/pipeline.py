@@ -4,7 +4,6 @@ import logging
 import math
 import random
 import time
-from dataclasses import replace
 
 from daq.acquisition.accumulator import Command, Interval
 from daq.alarms import Alarm
@@ -15,6 +14,7 @@ from daq.errors import InputError
 from daq.monitor.monitor import Monitor
 from daq.result import Note, Result
 from daq.spectrum import Counts, Slice
+from daq.value import replace
 
 log = logging.getLogger(__name__)
 
@@ -65,13 +65,18 @@ class Pipeline:
             seen.alarms,
         )
 
-    def process(self, interval: Interval, prepared: bool, behind: bool) -> Result:
-        """Analyse, obey and save. It never raises: whatever fails, the counts reach the store."""
+    def process(
+        self, interval: Interval, prepared: bool, behind: bool, peaks: list[Peak] | None = None
+    ) -> Result:
+        """Analyse, obey and save. It never raises: whatever fails, the counts reach the store.
+
+        `peaks` are those of the interval's window, if it has been searched already.
+        """
         result, monitor = Result(interval), self.monitor
         self._device = interval.cursor.device if interval.cursor else self._device
         try:
             if counts := self._to_analyse(interval, prepared):
-                result = self.analyse(interval, *counts)
+                result = self.analyse(interval, *counts, peaks)
             # Before the commands, since a rebase begins an epoch for the counts after these.
             result = self.filed(result)
         except Exception:

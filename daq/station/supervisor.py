@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 from daq import messages
@@ -143,7 +144,7 @@ class Supervisor:
     async def _thin(self) -> None:
         while True:
             self.asked_at_s = asyncio.get_running_loop().time()
-            more = await self._worker.call(self._store.thin, time.time())
+            more = await self._worker.take_a_turn(partial(self._store.thin, time.time()))
             self.asked_at_s = None
             # Small steps, so that results pass in between.
             await asyncio.sleep(0.02 if more else _THIN_EVERY_S)

@@ -16,6 +16,7 @@ from daq.result import Result
 from daq.scan.progress import Progress
 from daq.spectrum import Slice, iso_time
 from daq.station.commands import Commands
+from daq.value import value
 
 CONNECTING, PREPARING = "connecting", "preparing the analysis"
 
@@ -23,7 +24,7 @@ Exchange = Callable[[str, bytes, str, Callable[[bytes], bool] | None], Awaitable
 """Publishes now or never, and waits for the first reply that the function accepts."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@value(eq=False)
 class DetectorSnapshot:
     """Each change makes a new one."""
 

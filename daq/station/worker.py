@@ -1,33 +1,43 @@
-"""The path from a detector's counts to the outputs. `Worker.run` is all of it.
+"""The path from a detector's counts to the outputs. `Worker` is all of it.
 
 Readout -> Poll -> Interval -> Result -> Message
 """
 
 import asyncio
-import threading
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import TypeVar
 
 from daq.acquisition.accumulator import Interval
+from daq.analysis import Peak, find_peaks_of_many
 from daq.messages import Message
 from daq.result import Result
+from daq.spectrum import Slice
 from daq.station.detector import Detector
-from daq.station.pipeline import Pipeline
 from daq.store.outbox import Entry, Outbox, Priority
 from daq.store.writer import Posted, StoreWriter
 
 T = TypeVar("T")
 
 _BATCH = 192
-_BEHIND = 64
+_BATCHES_AT_ONCE = 2
+_LARGE = 64
 _TURN_S = 0.2
 
 
+@dataclass(frozen=True, slots=True)
+class _Batch:
+    detectors: Sequence[Detector]
+    intervals: Sequence[Interval]
+    prepared: bool
+    peaks: asyncio.Future[list[list[Peak] | None]]
+
+
 class Worker:
-    """Its one thread is the only one that touches the monitors and the store."""
+    """One thread searches spectra. The other alone touches the monitors and the store."""
 
     def __init__(self, store: StoreWriter, heard: Callable[[Sequence[Result]], None]) -> None:
         self.outbox = Outbox(store.delivered, store.last, partial(self.call, store.undelivered))
@@ -35,45 +45,60 @@ class Worker:
         """The kernels are loaded, so that counts can be analysed."""
         self._store, self._heard = store, heard
         self._thread = ThreadPoolExecutor(1, "worker")
+        self._searcher = ThreadPoolExecutor(1, "search")
         self._waiting: dict[Detector, None] = {}
         self._own_results: list[Result] = []
         self._posted: list[tuple[Priority, Sequence[Message]]] = []
         self._committed: list[asyncio.Future[None]] = []
         self._wanted = asyncio.Event()
-        self._analysed = threading.Event()
+        self._room = asyncio.Semaphore(_BATCHES_AT_ONCE)
+        self._large = False
 
     async def run(self) -> None:
+        """While one batch is judged and stored, the other core searches the next."""
+        searched: asyncio.Queue[_Batch] = asyncio.Queue()
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._search(searched))
+            while True:
+                await self._conclude(await searched.get())
+                self._room.release()
+
+    async def _search(self, searched: "asyncio.Queue[_Batch]") -> None:
+        loop = asyncio.get_running_loop()
         while True:
             # Pollers have turned readouts into polls, which gather in each detector's accumulator.
+            await self._room.acquire()
             await self._wanted.wait()
             detectors = list(islice(self._waiting, _BATCH))
             for detector in detectors:
                 del self._waiting[detector]
             if not self._waiting:
                 self._wanted.clear()
-            intervals = [(detector.pipeline, detector.collect()) for detector in detectors]
-            own, posted, committed = self._own_results, self._posted, self._committed
-            self._own_results, self._posted, self._committed = [], [], []
+            intervals = [detector.collect() for detector in detectors]
+            prepared = self.prepared.is_set()
+            windows = [each.window if prepared else None for each in intervals]
+            peaks = loop.run_in_executor(self._searcher, _peaks_of, windows)
+            searched.put_nowait(_Batch(detectors, intervals, prepared, peaks))
 
-            # On the thread, intervals become results, and those are stored with their messages.
-            self._analysed.clear()
-            behind, delivered = len(intervals) > _BEHIND, self.outbox.delivered
-            working = self.call(self._work, intervals, behind, own, posted, delivered)
-            if behind:
-                # Two busy threads lose a quarter of their time in handing the GIL to and fro.
-                self._analysed.wait(_TURN_S)
-            results, entries, problem = await working
+    async def _conclude(self, batch: _Batch) -> None:
+        # On the thread, intervals become results, and those are stored with their messages.
+        peaks = await batch.peaks
+        own, posted, committed = self._own_results, self._posted, self._committed
+        self._own_results, self._posted, self._committed = [], [], []
+        self._large = len(peaks) > _LARGE or (self._large and not peaks)
+        work = partial(self._work, batch, peaks, own, posted, self.outbox.delivered)
+        results, entries, problem = await self.take_a_turn(work)
 
-            # The messages go to the broker, and the results to all who wait or listen.
-            unsent = self.outbox.unsent
-            self.outbox.add(entries)
-            for detector, result in zip(detectors, results, strict=True):
-                detector.finish(result, problem)
-            for future in committed:
-                if not future.done():
-                    future.set_result(None)
-            self._heard([*own, *results])
-            await self.outbox.keep_pace(unsent)
+        # The messages go to the broker, and the results to all who wait or listen.
+        unsent = self.outbox.unsent
+        self.outbox.add(entries)
+        for detector, result in zip(batch.detectors, results, strict=True):
+            detector.finish(result, problem)
+        for future in committed:
+            if not future.done():
+                future.set_result(None)
+        self._heard([*own, *results])
+        await self.outbox.keep_pace(unsent)
 
     def attend(self, detector: Detector) -> None:
         """Collect its interval as soon as there is time."""
@@ -95,22 +120,42 @@ class Worker:
     def call(self, function: Callable[..., T], *arguments: object) -> asyncio.Future[T]:
         return asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
 
+    def take_a_turn(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        """Like `call`. In a large station the event loop waits for it, unless the disk is slow:
+        two busy threads would lose a quarter of their time in handing the GIL to and fro."""
+        working = self._thread.submit(work)
+        if self._large:
+            wait([working], _TURN_S)
+        return asyncio.wrap_future(working)
+
     async def close(self) -> None:
         """Call it once `run` has been cancelled."""
         await self.call(self._store.commit, self._own_results, self.outbox.delivered, self._posted)
         await self.call(self._store.close)
         self._thread.shutdown()
+        self._searcher.shutdown()
 
     def _work(
         self,
-        intervals: Sequence[tuple[Pipeline, Interval]],
-        behind: bool,
+        batch: _Batch,
+        peaks: Sequence[list[Peak] | None],
         own: Sequence[Result],
         posted: Posted,
         delivered: Mapping[Priority, int],
     ) -> tuple[list[Result], list[Entry], str | None]:
-        prepared = self.prepared.is_set()
-        results = [pipeline.process(each, prepared, behind) for pipeline, each in intervals]
-        self._analysed.set()
+        results = [
+            detector.pipeline.process(interval, batch.prepared, len(peaks) > _LARGE, found)
+            for detector, interval, found in zip(
+                batch.detectors, batch.intervals, peaks, strict=True
+            )
+        ]
         entries = self._store.commit([*own, *results], delivered, posted)
         return results, entries, self._store.problem
+
+
+def _peaks_of(windows: Sequence[Slice | None]) -> list[list[Peak] | None]:
+    try:
+        found = iter(find_peaks_of_many([window.counts for window in windows if window]))
+    except Exception:  # each pipeline tries by itself, and the one that fails says why
+        return [None] * len(windows)
+    return [next(found) if window else None for window in windows]

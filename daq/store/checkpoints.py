@@ -18,7 +18,7 @@ from daq.config.settings import STORED, Setting
 from daq.result import Checkpoint, Result
 from daq.store.database import LATEST_S, decoded, has_table, insert
 from daq.store.journal import SeriesIds
-from daq.store.spectra import pack, unpack
+from daq.store.packing import compress, expand, is_compressed, pack_counts, unpack_counts
 
 LIMITS = "energy_kev, reference, reference_fwhm, warn_percent, alarm_percent"
 CONTINUED = "~"
@@ -79,7 +79,7 @@ def save(db: sqlite3.Connection, results: Sequence[Result], ids: SeriesIds) -> N
     insert(
         db,
         "INSERT INTO monitors VALUES {} ON CONFLICT (series) DO UPDATE SET state = excluded.state",
-        [(series, result.monitor) for series, _, result in own if result.monitor],
+        [(series, compress(result.monitor)) for series, _, result in own if result.monitor],
     )
     insert(
         db,
@@ -113,6 +113,8 @@ def load(db: sqlite3.Connection, detector: str) -> tuple[Checkpoint, bool]:
     if not rows:
         return Checkpoint(), True
     series, seq, paused, monitor, fields, counts = rows[0]
+    if monitor and is_compressed(monitor):
+        monitor = decoded(expand, monitor) or monitor  # the monitor then says that it is damaged
     cursor = None
     if fields is not None:
         # With no cursor at all, the totals in the device would be summed a second time.
@@ -142,7 +144,7 @@ def _memory(db: sqlite3.Connection, series: int) -> dict[str, str] | None:
 
 def _cursor_row(cursor: Cursor) -> tuple[bytes, bytes | None]:
     fields = to_json({name: getattr(cursor, name) for name in _CURSOR_FIELDS})
-    return fields, None if cursor.counts is None else pack(cursor.counts)
+    return fields, None if cursor.counts is None else pack_counts(cursor.counts)
 
 
 def _cursor(fields: bytes, counts: bytes | None) -> Cursor:
@@ -150,7 +152,7 @@ def _cursor(fields: bytes, counts: bytes | None) -> Cursor:
     clocks = [None if values[key] is None else float(values[key]) for key in ("real_s", "live_s")]
     if not abs(values["time"]) < LATEST_S:
         raise ValueError("an impossible time")
-    totals = None if counts is None else unpack(counts)
+    totals = None if counts is None else unpack_counts(counts)
     return Cursor(values["time"], totals, clocks[0], clocks[1], str(values["device"]))
 
 

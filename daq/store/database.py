@@ -9,7 +9,6 @@ import re
 import sqlite3
 import struct
 import time
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -95,7 +94,8 @@ MIGRATIONS = [
         series INTEGER NOT NULL, key TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (series, key)
     ) WITHOUT ROWID
     """,
-    # What commands have set, and what people have noted.
+    # What commands have set, and what people have noted. From here on, rows are compressed with
+    # Zstandard, points and monitors too.
     """
     CREATE TABLE settings (series INTEGER PRIMARY KEY, settings BLOB NOT NULL);
     CREATE TABLE notes (detector TEXT NOT NULL, time REAL NOT NULL, text TEXT NOT NULL);
@@ -142,7 +142,7 @@ def decoded(decode: Callable[..., T], *values: object) -> T | None:
     """None if the values are spoilt, which SQLite cannot tell: it checks only its own structure."""
     try:
         return decode(*values)
-    except (ValueError, TypeError, LookupError, OverflowError, struct.error, zlib.error) as error:
+    except (ValueError, TypeError, LookupError, OverflowError, struct.error) as error:
         log.error("a damaged row of the store is left out (%s)", error)
         return None
 
@@ -233,12 +233,13 @@ def open_to_write(path: Path) -> sqlite3.Connection:
         found = version(db, path)
         db.executescript(
             """
+            PRAGMA page_size = 1024;
             PRAGMA journal_mode = WAL;
             PRAGMA synchronous = NORMAL;
             PRAGMA secure_delete = OFF;
             PRAGMA temp_store = MEMORY;
             PRAGMA cache_size = -16000;
-            PRAGMA wal_autocheckpoint = 2000;
+            PRAGMA wal_autocheckpoint = 8000;
             PRAGMA journal_size_limit = 16777216;
             """
         )

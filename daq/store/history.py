@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from daq.monitor.values import LineReading
 from daq.spectrum import Doubles, Slice, dead_share
 from daq.store.database import LATEST_S, decoded
+from daq.store.packing import unpack_points
 
 Points = NDArray[np.void]
 """A structured array. What is not known is NaN."""
@@ -78,9 +79,9 @@ def rate_and_dead_time(rates: Points) -> tuple[Doubles, Doubles]:
         return rates["counts"] / rates["live_s"], np.where(rates["real_s"] > 0, 100 * dead, np.nan)
 
 
-def points_in(rows: Iterable[bytes | bytearray], dtype: np.dtype[np.void]) -> Points:
+def points_in(rows: Iterable[bytes], dtype: np.dtype[np.void]) -> Points:
     """The sound points of these rows, in order of time."""
-    sound = [row for row in rows if decoded(np.frombuffer, row, dtype) is not None]
+    sound = filter(None, (decoded(unpack_points, row, dtype.itemsize) for row in rows))
     points = np.frombuffer(bytearray().join(sound), dtype)
     if not (possible := abs(points["time"]) < LATEST_S).all():
         points = points[possible]

@@ -8,7 +8,6 @@ import itertools
 import random
 import sqlite3
 import struct
-import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,17 +16,25 @@ from numpy.typing import NDArray
 from pydantic_core import from_json, to_json
 
 from daq.result import Result
-from daq.spectrum import Slice
+from daq.spectrum import Slice, joined
 from daq.store.database import decoded
 from daq.store.history import RATE, READING, Points, rate_point, reading_point
-from daq.store.spectra import Sum, joined, pack, scale_json, unpack, whole_counts
+from daq.store.packing import (
+    compress,
+    expand,
+    pack_counts,
+    pack_points,
+    unpack_counts,
+    unpack_points,
+)
+from daq.store.spectra import Sum, scale_json, whole_counts
 
 SeriesIds = Mapping[tuple[str, str], int]
 """By detector and line. The line of a detector's own spectra and rates is empty."""
 
 POINT_TYPES = {"rates": RATE, "readings": READING}
 _TAGGED = {name: np.dtype([("series", "<u4"), ("point", of)]) for name, of in POINT_TYPES.items()}
-_RESULTS_A_ROW = 64
+_RESULTS_A_ROW = 128
 
 
 def append(db: sqlite3.Connection, results: Sequence[Result], ids: SeriesIds) -> None:
@@ -43,8 +50,8 @@ def append(db: sqlite3.Connection, results: Sequence[Result], ids: SeriesIds) ->
 
 def sums(spans: bytes, counts: bytes) -> list[tuple[int, Sum]]:
     """The spectra of one row, each with its series."""
-    values, first, found = unpack(counts).reshape(2, -1), 0, []
-    for series, end, channels, live_s, real_s, calibration in from_json(zlib.decompress(spans)):
+    values, first, found = unpack_counts(counts).reshape(2, -1), 0, []
+    for series, end, channels, live_s, real_s, calibration in from_json(expand(spans)):
         own = values[:, first : first + channels]
         found.append((series, Sum.of(end - real_s, end, live_s, real_s, calibration, own)))
         first += channels
@@ -53,12 +60,13 @@ def sums(spans: bytes, counts: bytes) -> list[tuple[int, Sum]]:
 
 def points(column: str, row: bytes) -> list[tuple[int, bytes]]:
     """The series and the bytes of each point in a row's `rates` or `readings`."""
-    return list(struct.iter_unpack(f"<I{POINT_TYPES[column].itemsize}s", row))
+    tagged = unpack_points(row, _TAGGED[column].itemsize)
+    return list(struct.iter_unpack(f"<I{POINT_TYPES[column].itemsize}s", tagged))
 
 
 def unfolded_points(db: sqlite3.Connection, column: str, series: int) -> Points:
-    rows = [row for (row,) in unfolded(db, column, series)]
-    sound = [row for row in rows if decoded(np.frombuffer, row, _TAGGED[column]) is not None]
+    size = _TAGGED[column].itemsize
+    sound = [decoded(unpack_points, row, size) or b"" for (row,) in unfolded(db, column, series)]
     tagged = np.frombuffer(b"".join(sound), _TAGGED[column])
     return np.asarray(tagged["point"][tagged["series"] == series])
 
@@ -104,11 +112,15 @@ def _row(results: Sequence[Result], ids: SeriesIds) -> tuple[Any, ...]:
         return (
             max(each.time for each in intervals),
             f",{','.join(map(str, members))},",
-            np.array(rates, _TAGGED["rates"]).tobytes(),
-            np.array(readings, _TAGGED["readings"]).tobytes(),
-            zlib.compress(to_json([_span(*each) for each in parts]), 1),
-            pack(counts.ravel()),
+            _packed("rates", rates),
+            _packed("readings", readings),
+            compress(to_json([_span(*each) for each in parts])),
+            pack_counts(counts.ravel()),
         )
+
+
+def _packed(column: str, tagged: Sequence[tuple[int, tuple[Any, ...]]]) -> bytes:
+    return pack_points(np.array(tagged, _TAGGED[column]).tobytes(), _TAGGED[column].itemsize)
 
 
 def _span(series: int, part: Slice, result: Result) -> tuple[Any, ...]:

@@ -10,23 +10,23 @@ import io
 import logging
 import math
 import sqlite3
-import zlib
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from enum import IntEnum
 
 from pydantic_core import from_json, to_json
 
 from daq.messages import Message
 from daq.store.database import StoreError, decoded, insert
+from daq.store.packing import compress, expand
+from daq.value import value
 
 log = logging.getLogger(__name__)
 
 _BATCH = 500
 _READ_AHEAD = 512
 _READ_AGAIN_S = 2.0
-_ENTRIES_A_ROW = 64
+_ENTRIES_A_ROW = 256
 _MEMORY_BYTES = 8 * 2**20
 _OVERHEAD_BYTES = 200
 _MOST_NOTICES = 256
@@ -44,7 +44,7 @@ class Priority(IntEnum):
 TABLES = {Priority.URGENT: "outbox_alarms", Priority.ROUTINE: "outbox_results"}
 
 
-@dataclass(frozen=True, slots=True)
+@value()
 class Entry:
     """Messages that belong together, such as those of one result."""
 
@@ -271,11 +271,11 @@ def _pack(entries: Sequence[Entry]) -> bytes:
     """A line of JSON that lists the messages, then their payloads."""
     listing = [[(m.topic, len(m.payload), m.retain) for m in each.messages] for each in entries]
     payloads = [message.payload for each in entries for message in each.messages]
-    return zlib.compress(b"".join([to_json(listing), b"\n", *payloads]), 1)
+    return compress(b"".join([to_json(listing), b"\n", *payloads]))
 
 
 def _unpack(packed: bytes) -> list[list[Message]]:
-    content = io.BytesIO(zlib.decompress(packed))
+    content = io.BytesIO(expand(packed))
     return [
         [Message(topic, content.read(size), retain) for topic, size, retain in listed]
         for listed in from_json(content.readline())

@@ -16,6 +16,7 @@ from daq.store import journal, outbox
 from daq.store.database import LATEST_S, DamageError, decoded, insert, transaction
 from daq.store.history import RATE, READING, Points, merged, points_in
 from daq.store.outbox import Priority
+from daq.store.packing import pack_points
 from daq.store.spectra import COLUMNS, Key, Sum, by_epoch
 
 log = logging.getLogger(__name__)
@@ -99,7 +100,7 @@ class Retention:
         """Add up the journal's rows, file the sums, and drop the rows. Yields between steps."""
         db = self._db
         sums: dict[Key, Sum] = {}
-        points: dict[tuple[int, str], bytearray] = defaultdict(bytearray)
+        points: dict[tuple[int, str], list[bytes]] = defaultdict(list)
         lost: dict[int, list[tuple[float, float, int]]] = defaultdict(list)
         read = self._one("SELECT min(id) - 1 FROM journal")[0]
         while read < through:
@@ -111,7 +112,7 @@ class Retention:
                     part.add_to(sums, series, math.ceil(part.end / MINUTE_S))
                 for column, packed in (("rates", rates), ("readings", readings)):
                     for series, point in decoded(journal.points, column, packed) or ():
-                        points[series, column] += point
+                        points[series, column].append(point)
                         if parts is None and column == "rates":
                             for end, real_s in points_in([point], RATE)[["time", "real_s"]]:
                                 lost[series].append((float(end - real_s), float(end), series))
@@ -134,7 +135,9 @@ class Retention:
                 for each in some
                 for column, dtype in journal.POINT_TYPES.items()
                 if (each, column) in points
-                for row in _history_rows(each, DETAIL, points_in([points[each, column]], dtype))
+                for row in _history_rows(
+                    each, DETAIL, points_in([b"".join(points[each, column])], dtype)
+                )
             ]
             with transaction(db):
                 insert(db, _INSERT_SPECTRA, rows)
@@ -236,4 +239,8 @@ class Retention:
 def _history_rows(series: int, tier: int, points: Points) -> list[tuple[Any, ...]]:
     """One row, or none if no point is left."""
     times = points["time"].tolist()
-    return [(series, tier, times[0], times[-1], points.tobytes())] if times else []
+    return (
+        [(series, tier, times[0], times[-1], pack_points(points.tobytes(), points.itemsize))]
+        if times
+        else []
+    )

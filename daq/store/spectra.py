@@ -1,18 +1,17 @@
-"""Summed spectra, raw and stabilised side by side, and counts as checksummed bytes."""
+"""Summed spectra, raw and stabilised side by side."""
 
 import json
 import math
-import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
 from pydantic_core import to_json
 
 from daq.spectrum import NO_SHIFT, Counts, Doubles, GainShift
 from daq.store.database import LATEST_S
+from daq.store.packing import pack_counts, unpack_counts
 
 COLUMNS = "start, end, channels, live_s, real_s, calibration, counts"
 
@@ -33,6 +32,8 @@ class Sum:
     """Its start. The first format has no epochs."""
     shift: GainShift = NO_SHIFT
     """The mean for the raw counts, from the epoch's reference gain."""
+    total: int = 0
+    """Of the raw counts, where a shift has had to be weighed."""
 
     @classmethod
     def of(
@@ -53,7 +54,12 @@ class Sum:
         if not all(abs(seconds) < LATEST_S for seconds in (start, end, live_s, real_s)):
             raise ValueError("an impossible time")
         return cls.of(
-            start, end, live_s, real_s, json.loads(calibration), unpack(packed).reshape(2, -1)
+            start,
+            end,
+            live_s,
+            real_s,
+            json.loads(calibration),
+            unpack_counts(packed).reshape(2, -1),
         )
 
     def row(self) -> tuple[Any, ...]:
@@ -61,7 +67,7 @@ class Sum:
         return (
             *span,
             to_json(scale_json(self.calibration, self.epoch, self.shift)),
-            pack(self.counts.ravel()),
+            pack_counts(self.counts.ravel()),
         )
 
     def add_to(self, totals: dict[Key, "Sum"], *key: int) -> None:
@@ -78,16 +84,15 @@ class Sum:
         self.start = min(self.start, other.start)
         self.live_s += other.live_s
         self.real_s += other.real_s
-        self.counts += other.counts
-        if other.shift != self.shift:
-            weight, (old, new) = (
-                int(other.counts[0].sum()) / (int(self.counts[0].sum()) or 1),
-                (self.shift, other.shift),
-            )
+        if other.shift != self.shift or self.total:
+            added, old, new = int(other.counts[0].sum()), self.shift, other.shift
+            self.total = (self.total or int(self.counts[0].sum())) + added
+            weight = added / (self.total or 1)
             self.shift = GainShift(
                 old.gain + weight * (new.gain - old.gain),
                 old.shift + weight * (new.shift - old.shift),
             )
+        self.counts += other.counts
 
 
 def scale_json(device: Sequence[float] | None, epoch: float | None, shift: GainShift) -> object:
@@ -102,41 +107,6 @@ def by_epoch(parts: Iterable[Sum | None]) -> list[Sum]:
     for part in filter(None, parts):
         part.add_to(totals)
     return sorted(totals.values(), key=lambda total: total.end)
-
-
-def joined(arrays: Iterable[NDArray[Any]], dtype: DTypeLike) -> NDArray[Any]:
-    """Like `np.concatenate`, which gives up the GIL once for every array."""
-    return np.frombuffer(b"".join([np.ascontiguousarray(a, dtype).data for a in arrays]), dtype)
-
-
-def pack(values: Counts) -> bytes:
-    """The number of bytes a value, then all first bytes, all second bytes and so on, deflated.
-
-    The sign is in the lowest bit, so that small values of either sign are short.
-    """
-    largest = max(2 * int(values.max(initial=0)), -2 * int(values.min(initial=0)) - 1, 1)
-    width = (largest.bit_length() + 7) // 8
-    narrow = values.astype(f"i{np.min_scalar_type(largest).itemsize}")
-    folded = (narrow << 1) ^ (narrow >> (8 * narrow.itemsize - 1))
-    planes = np.empty((width, len(values)), np.uint8)
-    for number, plane in enumerate(planes):
-        np.right_shift(folded, 8 * number, out=plane, casting="unsafe")
-    # Poisson noise has no repeats worth looking for: run lengths are smaller and faster.
-    packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
-    return bytes([width]) + packer.compress(planes.data) + packer.flush()
-
-
-def unpack(packed: bytes) -> Counts:
-    planes = np.frombuffer(zlib.decompress(packed[1:]), np.uint8)
-    if not 1 <= packed[0] <= 8 or len(planes) % packed[0]:
-        raise zlib.error("impossible width of counts")
-    planes = planes.reshape(packed[0], -1)
-    folded = planes[-1].astype(np.min_scalar_type(256 ** len(planes) - 1))
-    for plane in planes[-2::-1]:
-        folded <<= 8
-        folded |= plane
-    signed = ((folded >> 1) ^ -(folded & 1)).view(f"i{folded.itemsize}")
-    return np.asarray(signed, np.int64)
 
 
 def whole_counts(fractions: Doubles, dither: float) -> Counts:

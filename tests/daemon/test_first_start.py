@@ -1,4 +1,4 @@
-"""With an empty kernel cache, the daemon acquires while another process compiles."""
+"""With an empty kernel cache, the daemon acquires while other processes compile."""
 
 import signal
 
@@ -44,10 +44,11 @@ def test_it_shows_and_stores_counts_at_once_and_analyses_them_later(cold, tmp_pa
 
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
-def test_the_compiler_ends_with_the_daemon(cold, how):
-    (compiler,) = wait_for(psutil.Process(cold.daemon.process.pid).children)
+def test_the_compilers_end_with_the_daemon(cold, how):
+    daemon = psutil.Process(cold.daemon.process.pid)
+    compilers = wait_for(lambda: len(children := daemon.children()) == 2 and children)
     assert cold.daemon.stop(how) == (0 if how == signal.SIGTERM else -how)
-    wait_for(lambda: has_ended(compiler), patience_s=20)
+    wait_for(lambda: all(map(has_ended, compilers)), patience_s=20)
 
 
 def has_ended(process):

@@ -8,12 +8,20 @@ import subprocess
 import threading
 import time
 
-from daq.mqtt.client import TlsSocket
 from tests.lab import Mosquitto, Subscriber, free_port
 from tests.needs import ROOT, program
 
 EXAMPLE = ROOT / "config" / "mosquitto"
 _WRONG_PROTOCOL = bytes([0x20, 2, 0, 1])
+
+
+class TlsSocket(ssl.SSLSocket):
+    def do_handshake(self, block=False):
+        try:
+            super().do_handshake(block)
+        except OSError:
+            self.close()  # paho would leave it open
+            raise
 
 
 def certify(folder, host="127.0.0.1"):

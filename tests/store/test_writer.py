@@ -11,7 +11,8 @@ from daq.acquisition.accumulator import Pause
 from daq.messages import Message
 from daq.spectrum import Slice
 from daq.store.outbox import Priority
-from daq.store.spectra import pack, unpack, whole_counts
+from daq.store.packing import pack_counts, unpack_counts
+from daq.store.spectra import whole_counts
 from tests.store.results import MIDNIGHT, Detector, bare, changed
 
 
@@ -96,7 +97,7 @@ def test_a_whole_calorimeter_fits_one_commit(store):
 @given(st.integers(0, 63), st.lists(st.integers(-(2**63), 2**63 - 1), max_size=20))
 def test_packing_keeps_every_value(shift, values):
     counts = np.array(values, np.int64) >> shift
-    assert_array_equal(unpack(pack(counts)), counts)
+    assert_array_equal(unpack_counts(pack_counts(counts)), counts)
 
 
 def test_rounding_keeps_the_total_and_favours_no_channel():

@@ -6,7 +6,7 @@ What is not a line stays in its model, as a part of the background.
 import math
 from typing import Any
 
-from daq.analysis.jit import inner, kernel
+from daq.analysis.jit import inner
 from daq.analysis.kernels.causes import as_edge, as_hump, as_line, as_rare, as_rough, due
 from daq.analysis.kernels.compton import SCATTERERS, Scatterers, offer_line, weigh_scales
 from daq.analysis.kernels.model import (
@@ -38,7 +38,7 @@ _PEDESTAL = 0.002  # in this share of the channels there is only noise
 _NEAR_THRESHOLD, _CUT_CONTRAST = 1.2, 2.0  # FWHM, and top over valley: the threshold made it
 
 
-@kernel
+@inner
 def classify(models: Any, cumulative: Doubles, first: int) -> None:
     """Mark the fitted maxima that are continuum, or may be. `first` is the threshold's channel."""
     lines, seen = local(SCATTERERS), local(OUTLINE)

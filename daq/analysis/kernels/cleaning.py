@@ -18,6 +18,7 @@ _UNEVENNESS_RANGE = (1e-3, 2.0)
 _SPIKE_SIGMAS = 4.5  # noise reaches this in one spectrum of 16,384 channels in ten
 _SPIKE_SHOULDERS = 0.17  # of its height: what a peak of 1.2 channels FWHM leaves next door
 _SPIKE_LONENESS = 0.6  # a peak between two channels fills both; a spike stands this clear of each
+_BLOCK = 128  # channels that are first checked in a loop that vectorises
 _HOLE = 0.5  # of its neighbours' counts: no valley between two peaks is so sharp
 
 
@@ -70,15 +71,34 @@ def _votes_above(samples: Doubles, count: int, scatter: float) -> float:
 
 
 @inner
+def _stands_out(counts: Doubles, start: int, uneven: float) -> bool:
+    """Whether the channel two after `start` differs from its neighbours by more than noise."""
+    here, near = counts[start + 2], (counts[start + 1] + counts[start + 3]) / 2
+    variance = 0.75 * (near + here + 2) + 1.5 * (uneven * near) ** 2
+    return bool((here - near) ** 2 > _SPIKE_SIGMAS**2 * variance)
+
+
+@inner
 def mend_codes(counts: Doubles, uneven: float, spikes: bool) -> int:
     """Fill each missing channel, level each that stands out as no peak can, and count them."""
     mended = 0
+    for first in range(0, len(counts), _BLOCK):
+        block, suspects = counts[first : first + _BLOCK + 4], 0
+        for start in range(len(block) - 4):
+            suspects += _stands_out(block, start, uneven)
+        if suspects:
+            mended += _mend(block, uneven, spikes)
+    return mended
+
+
+@inner
+def _mend(counts: Doubles, uneven: float, spikes: bool) -> int:
+    mended = 0
     for start in range(len(counts) - 4):
+        if not _stands_out(counts, start, uneven):
+            continue
         left, here, right = counts[start + 1], counts[start + 2], counts[start + 3]
         near = (left + right) / 2
-        variance = 0.75 * (near + here + 2) + 1.5 * (uneven * near) ** 2
-        if (here - near) ** 2 <= _SPIKE_SIGMAS**2 * variance:
-            continue
         far_left, far_right = counts[start], counts[start + 4]
         far = (far_left + far_right) / 2
         beside = (left + far_right) / 2

@@ -39,18 +39,21 @@ def fit_left_over(
 ) -> int:
     """Fit each prominent maximum that no peak accounts for, and return the number of models.
 
-    `fitted` is scratch, as long as `cumulative`.
+    `fitted` holds zeros, and gets the area of the peaks in each channel.
     """
-    _sum_areas(results[:found], fitted)
+    _add_areas(results[:found], fitted)
     for index in order:
         candidate = candidates[index]
         at, fwhm = candidate.position, candidate.fwhm
         if candidate.score < _LEAST_SCORE or found == len(results):
             break
+        if fwhm > BROADEST * at:
+            continue
+        near, area = fitted[max(int(at - _NEAR * fwhm), 0) : int(at + _NEAR * fwhm + 1)], 0.0
+        for i in range(len(near)):
+            area += near[i]
         left, top, right = relief(cumulative, at, fwhm)
-        needed = _ACCOUNTED * (top - max(left, right)) * fwhm
-        low, high = max(at - _NEAR * fwhm, 0.0), min(at + _NEAR * fwhm + 1, len(fitted) - 1.0)
-        if fwhm > BROADEST * at or fitted[int(high)] - fitted[int(low)] > needed:
+        if area > _ACCOUNTED * (top - max(left, right)) * fwhm:
             continue
         rise, error = rise_of(left, top, right, fwhm)
         if rise - 2 * error < _LEAST_RISE or is_cluster(candidate, candidates, order, cumulative):
@@ -62,20 +65,14 @@ def fit_left_over(
             error = peak[AREA_ERR] * math.sqrt(excess_variance(model))
             peak[SIGNIFICANCE] = min(peak[SIGNIFICANCE], 2 * peak[AREA] / error)
             if abs(peak[POSITION] - at) < fwhm / 2 and peak[SIGNIFICANCE] > region.threshold:
+                _add_areas(results[found : found + 1], fitted)
                 found += 1
-                _sum_areas(results[:found], fitted)
     return found
 
 
 @inner
-def _sum_areas(models: list[Model], fitted: Doubles) -> None:
-    """`fitted[i]` becomes the area of the peaks below channel i."""
-    for i in range(len(fitted)):
-        fitted[i] = 0.0
+def _add_areas(models: list[Model], fitted: Doubles) -> None:
     for model in models:
         for j in range(model.count):
-            if is_reported(model, j) and 0 <= model.peaks[j, POSITION] < len(fitted) - 1:
-                fitted[int(model.peaks[j, POSITION]) + 1] += model.peaks[j, AREA]
-    total = 0.0
-    for i in range(len(fitted)):
-        fitted[i] = total = total + fitted[i]
+            if is_reported(model, j) and 0 <= model.peaks[j, POSITION] < len(fitted):
+                fitted[int(model.peaks[j, POSITION])] += model.peaks[j, AREA]

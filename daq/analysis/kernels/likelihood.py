@@ -109,10 +109,12 @@ def _load(model: Model, work: Workspace, cumulative: Doubles) -> None:
     tolerance = 1.0 if model.tolerant else 0.0
     for i in range(model.bins):
         counts = work.counts[i]
-        below, above = work.counts[max(i - 1, 0)], work.counts[min(i + 1, model.bins - 1)]
         excess = (SHAPE_TOLERANCE * (counts - floor)) ** 2 + (CONTINUUM_TOLERANCE * counts) ** 2
-        uneven = model.unevenness**2 * (below + counts + above) / (3 * model.bin_size)
-        work.weight[i] = 1 / (1 + tolerance * excess / (counts + 1) + uneven)
+        work.weight[i] = (counts + 1) / (counts + 1 + tolerance * excess)
+    for i in range(model.bins if model.unevenness else 0):
+        below, above = work.counts[max(i - 1, 0)], work.counts[min(i + 1, model.bins - 1)]
+        uneven = model.unevenness**2 * (below + work.counts[i] + above) / (3 * model.bin_size)
+        work.weight[i] /= 1 + uneven * work.weight[i]
     for i in range(model.bins, padded(model.bins)):
         work.counts[i] = work.weight[i] = 0.0
     for j in range(model.count):

@@ -42,6 +42,8 @@ from daq.analysis.kernels.window import FREE_CURVATURE, guess_area, set_window
 from daq.spectrum import Doubles
 
 PEAK_FIELDS = 9
+_LEAST_ROUNDED = 1e4  # an error keeps five digits, and its value as many places
+_EXACT_POWER = 1e22  # the highest of ten that a double holds exactly
 _BINS_PER_FWHM = 8.0
 _HELD = 1e-4
 _CLEAR = 7.0
@@ -81,13 +83,23 @@ def _describe(model: Model, j: int, row: Doubles) -> None:
     row[8] = peak[KIND] == PEAK and model.converged and fits and inside and measured and fwhm > 1
 
 
-@kernel
-def tabulate(models: Any) -> Doubles:
-    """One row for each peak that is reported, in order of position."""
+@inner
+def _round(row: Doubles) -> None:
+    """Drop the digits that mean nothing, which would be half of all that a station stores."""
+    for column in (1, 3, 5, 6, 7):
+        scale = 1.0
+        if not row[column] > 0:
+            continue
+        while row[column] * scale < _LEAST_ROUNDED and scale < _EXACT_POWER:
+            scale *= 10
+        for each in range(column - (column <= 5), column + 1):
+            row[each] = np.rint(row[each] * scale) / scale
+
+
+@inner
+def tabulate(models: Any, table: Doubles) -> int:
+    """Fill a row for each peak that is reported, in order of position, and count them."""
     count = 0
-    for k in range(len(models)):
-        count += models[k].count
-    table, count = np.empty((count, PEAK_FIELDS)), 0
     for k in range(len(models)):
         model = models[k]
         for j in range(model.count):
@@ -99,13 +111,15 @@ def tabulate(models: Any) -> Doubles:
                     table[place, column] = table[place - 1, column]
                 place -= 1
             _describe(model, j, table[place])
+            _round(table[place])
             count += 1
-    return table[:count]
+    return count
 
 
 @kernel
-def draw(models: Any, k: int, total: Doubles, background: Doubles) -> None:
-    """Evaluate a model in each channel of its window, with and without the reported peaks."""
+def draw(models: Any, k: int, total: Doubles, background: Doubles, table: Doubles) -> int:
+    """Evaluate a model in each channel of its window, with and without the reported peaks, and
+    tabulate those."""
     model, work = local(MODEL), local(WORKSPACE)
     assign(model, models[k])
     model.bin_size = 1
@@ -118,6 +132,7 @@ def draw(models: Any, k: int, total: Doubles, background: Doubles) -> None:
         for j in range(model.count):
             if is_reported(model, j):
                 model.peaks[j, AREA] = 0.0
+    return tabulate(models[k : k + 1], table)
 
 
 @inner
@@ -148,7 +163,7 @@ def fit_line(
 ) -> bool:
     """Fit one line with the numbers of a `LineShape`, and fill `row`. False if there is none.
 
-    `counts` start at channel `origin`, from which the positions are counted.
+    `counts` start at channel `origin`, from which `position` is counted.
     """
     below, above, order, step, low_tail, low_length, high_tail, high_length, resolution = shape
     cumulative = np.empty(len(counts) + 1)
@@ -200,6 +215,8 @@ def fit_line(
         fit(null, work, cumulative)
         peak[SIGNIFICANCE] = math.sqrt(max(null.cost - model.cost, 0.0))
     _describe(model, 0, row)
+    row[0] += origin
+    _round(row)
     inside = abs(peak[POSITION] - model.centre) < model.half_span
     return bool(inside and peak[SIGNIFICANCE] > _LEAST_SIGNIFICANCE and peak[AREA_ERR] < math.inf)
 

@@ -100,6 +100,21 @@ def _rises(odds: Singles, i: int) -> bool:
 
 
 @inner
+def _maxima(scores: Singles, bins: int, flags: NDArray[np.uint8], found: NDArray[np.int32]) -> int:
+    """List the bins at which the screen peaks above its limit. `flags` is scratch."""
+    for i in range(bins):
+        below, here, above = scores[i + PAD - 1], scores[i + PAD], scores[i + PAD + 1]
+        flags[i] = (here >= single(LEAST_SCORE)) & (here >= below) & (here > above)
+    words, count = flags[: (bins + 7) // 8 * 8].view(np.uint64), 0
+    for word in range(len(words)):  # few are set, so they are passed over eight at a time
+        if words[word]:
+            for i in range(8 * word, min(8 * word + 8, bins)):
+                found[count] = i + PAD
+                count += flags[i]
+    return count
+
+
+@inner
 def propose(
     counts: Doubles, first: int, end: int, unevenness: float, rows: Singles, found: list[Candidate]
 ) -> int:
@@ -107,7 +122,7 @@ def propose(
 
     `rows` is scratch: seven rows of `end - first + 2 * PAD` numbers.
     """
-    level, odds, scores = rows[4], rows[5], rows[6]
+    level, odds, scores, maxima = rows[4], rows[5], rows[6], rows[1].view(np.int32)
     bins, size, count, finer = end - first, 1, 0, 0
     live = counts[first:end]
     for i in range(bins):
@@ -122,10 +137,8 @@ def propose(
                 around = (level[i - 1] + level[i] + level[i + 1]) / (3 * size)
                 scores[i] /= math.sqrt(1 + unevenness**2 * around)
         level_start, taken = count, 0
-        for offset in range(bins):
-            i = offset + PAD
-            if scores[i] < LEAST_SCORE or scores[i] < scores[i - 1] or scores[i] <= scores[i + 1]:
-                continue
+        for k in range(_maxima(scores, bins, rows[0].view(np.uint8), maxima)):
+            i = int(maxima[k])
             top = i  # let the ball climb
             while top < PAD + bins - 1 and _rises(odds, top):
                 top += 1
@@ -141,7 +154,7 @@ def propose(
             bend = 2 * scores[i] - scores[i - 1] - scores[i + 1]
             shift = (scores[i + 1] - scores[i - 1]) / (2 * bend)
             candidate = found[count]
-            candidate.position = first + (offset + shift + 0.5) * size - 0.5
+            candidate.position = first + (i - PAD + shift + 0.5) * size - 0.5
             candidate.fwhm, candidate.bin_size = FWHM_IN_BINS * size, size
             candidate.score = scores[i] + bend * shift * shift / 2
             candidate.first = first + (low - PAD) * size

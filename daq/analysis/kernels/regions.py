@@ -94,12 +94,12 @@ def choose_seeds(
         if free:
             owner[at] = index
     count = 0
-    for i in range(len(owner)):
-        if owner[i] >= 0:
-            assign(seeds[count], candidates[owner[i]])
-            if curve.known:
-                seeds[count].fwhm = expected_width(curve, hint, seeds[count].position)[0]
+    for index in owner:
+        if index >= 0:
+            assign(seeds[count], candidates[index])
             count += 1
+    for k in range(count if curve.known else 0):
+        seeds[k].fwhm = expected_width(curve, hint, seeds[k].position)[0]
     return count
 
 

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from daq.analysis.jit import inner, kernel
+from daq.analysis.jit import allocating, inner, kernel
+from daq.analysis.kernels.artefacts import classify
 from daq.analysis.kernels.cleaning import SAMPLES, accumulate, mend_codes, unevenness
 from daq.analysis.kernels.left_over import fit_left_over
+from daq.analysis.kernels.line import PEAK_FIELDS, tabulate
 from daq.analysis.kernels.markov import CANDIDATE, PAD, propose
 from daq.analysis.kernels.model import (
     EXPECTED_LOG_SIGMA,
+    MAX_PEAKS,
     MODEL,
     POSITION,
     SIGNIFICANCE,
@@ -18,6 +21,7 @@ from daq.analysis.kernels.model import (
     WIDTH_OFFSET,
     WIDTH_VARIANCE,
     WORKSPACE,
+    Integers,
     Model,
     is_reported,
 )
@@ -55,14 +59,43 @@ _EMPTY_TOP = 1e-5  # the range in use ends where this share of the counts is lef
 _SPIKE_FWHM = 1.5  # channels: with a hint of narrower peaks, a lone channel may be one
 # A curve that rests on few peaks may have been learned from the very blend that is being split.
 _SPLIT_FACTOR, _SPLIT_WIDTH_PRIOR = 2.5, 0.15
+_MOST_UNDERRATED = 1.15  # standard deviations: a fit hardly ever finds so much more than the screen
 _MANY_CODES = 6  # that had to be mended: so many may follow a pattern
 _CURVE_MOVED = 0.12  # in ln FWHM: after a larger change, the fits are repeated
 
 
 @kernel
-def search(counts: Doubles, hint: Doubles) -> tuple[Any, Doubles, int, bool]:
-    """The fitted models, the cleaned counts summed up, the threshold's channel, and whether the
-    ADC may have a pattern. `hint` is empty or one FWHM a channel."""
+def search(spectra: Doubles, hint: Doubles) -> tuple[Doubles, Integers, Any, Any]:
+    """Search each row, which is cleaned in place. `hint` is empty or one FWHM a channel.
+
+    Returns all the peaks, how many each spectrum has, whether its ADC may have a pattern, and the
+    models of the last.
+    """
+    numbers, uneven = np.empty(len(spectra), np.int64), np.empty(len(spectra), np.bool_)
+    table, rows = np.empty((0, PEAK_FIELDS)), 0
+    models: Any = np.empty(0, MODEL)
+    for n in range(len(spectra)):
+        models, patterned = _search(spectra[n], hint)
+        table = _with_room(table, rows + MAX_PEAKS * len(models))
+        number = tabulate(models, table[rows:])
+        numbers[n], uneven[n] = number, patterned
+        rows += number
+    return table[:rows], numbers, uneven, models
+
+
+@allocating
+def _with_room(table: Doubles, rows: int) -> Doubles:
+    if rows <= len(table):
+        return table
+    larger = np.empty((2 * rows, PEAK_FIELDS))
+    for row in range(len(table)):
+        for column in range(PEAK_FIELDS):
+            larger[row, column] = table[row, column]
+    return larger
+
+
+@allocating
+def _search(counts: Doubles, hint: Doubles) -> tuple[Any, bool]:
     channels = len(counts)
     cumulative = np.empty(channels + 1)
     rows = np.empty((7, channels + 2 * PAD), np.float32)
@@ -105,6 +138,9 @@ def search(counts: Doubles, hint: Doubles) -> tuple[Any, Doubles, int, bool]:
         while start < chosen:
             seed = seeds[start]
             stop = group_end(seeds, start, _SCINTILLATOR_SEEDS if curve.scintillator else _SEEDS)
+            if stop == start + 1 and seed.score < region.threshold - _MOST_UNDERRATED:
+                start = stop
+                continue
             region.lowest, region.highest = first, end - 1
             plant(seeds, start, stop, curve, model, region)
             region.scintillator = is_scintillator(seed.position, seed.fwhm, used)
@@ -124,13 +160,14 @@ def search(counts: Doubles, hint: Doubles) -> tuple[Any, Doubles, int, bool]:
             break
 
     region.lowest, region.highest = first, end - 1
-    fitted = np.empty(channels + 1)
+    fitted = np.zeros(channels)
     found = fit_left_over(candidates, order, results, found, work, cumulative, fitted, region)
     for k in range(found):
         _compare_widths(results[k], curve, hint)
     ripple, comb = even_runs(candidates[:proposed], cumulative)
     uneven = ripple or region.unevenness > 0 or mended >= _MANY_CODES
-    return results[:found], cumulative, first, uneven and not comb
+    classify(results[:found], cumulative, first)
+    return results[:found], uneven and not comb
 
 
 @inner

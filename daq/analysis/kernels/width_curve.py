@@ -10,6 +10,7 @@ from typing import Annotated
 
 from daq.analysis.jit import inner
 from daq.analysis.kernels.records import layout
+from daq.analysis.kernels.special import log
 from daq.spectrum import Doubles
 
 # Columns of the table of anchors, the peaks that the curve is learned from.
@@ -58,7 +59,7 @@ def is_scintillator(position: float, fwhm: float, channels: int) -> bool:
 
 @inner
 def _abscissa(curve: Curve, position: float) -> float:
-    return math.log((max(position, 0.0) + curve.offset) / curve.pivot)
+    return log((max(position, 0.0) + curve.offset) / curve.pivot)
 
 
 @inner

@@ -18,6 +18,7 @@ from daq.analysis.landmarks import counts_below, heights, running_sum, threshold
 from daq.analysis.matching.evidence import CLEAR_PEAK
 from daq.analysis.peak import Peak
 from daq.spectrum import Doubles, GainShift
+from daq.value import value
 
 WIDEST_GAIN = 10.0
 SURE_LEAD = 5.0
@@ -69,7 +70,7 @@ _GAIN, _OFFSET, _BOTH = range(3)
 _PLACE, _PLACE_VAR, _FWHM, _FWHM_VAR, _LOG_RATE, _RATE_VAR, _RANK, _MOST_ODDS = range(8)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@value(eq=False)
 class Measured:
     """A spectrum as the matcher sees it."""
 
