@@ -42,10 +42,10 @@ class Courier:
         while messages:
             async with self._turn:
                 batch = self._next_round(messages)
-                refusals = [(each, why) for each in batch if (why := self._hopeless(each))]
-                held_back = {each for each, _ in refusals}
+                verdicts = [(each, self._hopeless(each)) for each in batch]
+                refusals = [(each, why) for each, why in verdicts if why]
                 try:
-                    if offered := [m for m in batch if m not in held_back]:
+                    if offered := [each for each, why in verdicts if not why]:
                         await self._publish(client, offered, refusals)
                     for _ in batch:
                         messages.popleft()
@@ -108,7 +108,7 @@ class Courier:
             self.round_bytes = 0  # the link may be slower now, or one of these was to blame
             self._blame(batch)
             raise
-        if self._suspect in batch:
+        if self._suspect and self._suspect in batch:
             self._suspect = None
         if not refusals:
             self._largest_taken = max(self._largest_taken, *(len(each.payload) for each in batch))

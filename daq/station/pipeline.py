@@ -12,8 +12,9 @@ from daq.config.monitor import MonitorConfig
 from daq.config.settings import Setting
 from daq.errors import InputError
 from daq.monitor.monitor import Monitor
+from daq.monitor.values import EpochRecord
 from daq.result import Note, Result
-from daq.spectrum import Counts, Slice
+from daq.spectrum import NO_SHIFT, Counts, GainShift, Slice
 from daq.value import replace
 
 log = logging.getLogger(__name__)
@@ -72,15 +73,16 @@ class Pipeline:
 
         `peaks` are those of the interval's window, if it has been searched already.
         """
-        result, monitor = Result(interval), self.monitor
+        result, epoch, shift, monitor = None, None, NO_SHIFT, self.monitor
         self._device = interval.cursor.device if interval.cursor else self._device
         try:
             if counts := self._to_analyse(interval, prepared):
                 result = self.analyse(interval, *counts, peaks)
             # Before the commands, since a rebase begins an epoch for the counts after these.
-            result = self.filed(result)
+            epoch, shift = self._filing(interval)
         except Exception:
             log.exception("%s: the analysis failed; the counts are kept", self.name)
+        result = result or Result(interval)
         alarms, errors = list(result.alarms), {}
         for command in interval.commands:
             try:
@@ -91,6 +93,8 @@ class Pipeline:
                 errors[command] = error
         return replace(
             result,
+            epoch=epoch,
+            shift=shift,
             alarms=alarms,
             errors=errors,
             raised=tuple(monitor.alarms),
@@ -106,9 +110,12 @@ class Pipeline:
 
     def filed(self, result: Result) -> Result:
         """With the epoch under which its counts are stored."""
-        part = result.interval.new or next(iter(result.interval.backlog), None)
-        filing = self.monitor.filing(part) if part else None
-        return replace(result, epoch=filing[0], shift=filing[1]) if filing else result
+        epoch, shift = self._filing(result.interval)
+        return replace(result, epoch=epoch, shift=shift)
+
+    def _filing(self, interval: Interval) -> tuple[EpochRecord | None, GainShift]:
+        part = interval.new or next(iter(interval.backlog), None)
+        return (self.monitor.filing(part) if part else None) or (None, NO_SHIFT)
 
     def locate(self, line: str, counts: Counts) -> Peak | None:
         return self.monitor.locate(line, find_peaks(counts))

@@ -301,8 +301,9 @@ def _solve(work: Workspace, size: int) -> float:
         diagonal[a], work.target[a], pinned[a] = h[a, a] * (1 + 1e-10) + 1e-30, work.gradient[a], 0
         for b in range(a):
             h[b, a] = h[a, b]
+    first = 0
     for _ in range(size):
-        _factorise(work, size)
+        _factorise(work, size, first)
         first, soonest = -1, 1.0
         for a in range(size):
             if diagonal[a] == _HELD:
@@ -324,19 +325,29 @@ def _solve(work: Workspace, size: int) -> float:
 
 
 @inner
-def _factorise(work: Workspace, size: int) -> None:
-    """Solve for `work.update` by LDLᵀ. L is left below the Hessian's diagonal, and 1 / D on it."""
-    h, update, row = work.hessian, work.update, work.scratch
-    for a in range(size):
-        pivot, residual = work.diagonal[a], work.target[a]
-        for b in range(a):
+def _factorise(work: Workspace, size: int, first: int) -> None:
+    """Solve for `work.update` by LDLᵀ. L is left below the Hessian's diagonal, and 1 / D on it.
+
+    The columns before `first` are known. Within a column no entry waits for another.
+    """
+    h, update, row, pivots = work.hessian, work.update, work.scratch, work.pivots
+    for b in range(max(first, 0), size):
+        pivot = work.diagonal[b]
+        for c in range(b):
+            row[c] = h[b, c] * pivots[c]
+            pivot -= row[c] * h[b, c]
+        pivots[b] = max(pivot, 1e-12 * work.diagonal[b])
+        h[b, b] = inverse = 1 / pivots[b]
+        for a in range(b + 1, size):
             total = h[b, a]
             for c in range(b):
-                total -= row[c] * h[b, c]
-            row[b], h[a, b] = total, total * h[b, b]
-            pivot -= total * h[a, b]
+                total -= row[c] * h[a, c]
+            h[a, b] = total * inverse
+    for a in range(size):
+        residual = work.target[a]
+        for b in range(a):
             residual -= h[a, b] * update[b]
-        h[a, a], update[a] = 1 / max(pivot, 1e-12 * work.diagonal[a]), residual
+        update[a] = residual
     for a in range(size - 1, -1, -1):
         total = update[a] * h[a, a]
         for b in range(a + 1, size):

@@ -101,6 +101,7 @@ class Workspace:
     gradient: Annotated[Doubles, MAX_PARAMETERS]
     update: Annotated[Doubles, MAX_PARAMETERS]
     diagonal: Annotated[Doubles, MAX_PARAMETERS]
+    pivots: Annotated[Doubles, MAX_PARAMETERS]
     target: Annotated[Doubles, MAX_PARAMETERS]
     pinned: Annotated[Doubles, MAX_PARAMETERS]
     value: Annotated[Doubles, MAX_PARAMETERS]

@@ -121,11 +121,11 @@ def _search(counts: Doubles, hint: Doubles) -> tuple[Any, bool]:
         used -= 1
     region.lowest, region.highest = first, end - 1
     curve.scatter, curve.scintillator = _SCATTER, False
-    count = survey(candidates, order, work, cumulative, region, anchors)
     if len(hint):
         curve.known = True
         curve.scintillator = is_scintillator(used / 2, hint[used // 2], used)
     else:
+        count = survey(candidates, order, work, cumulative, region, anchors)
         learn_curve(curve, anchors[:count], used)
 
     found = 0
