@@ -27,6 +27,8 @@ from daq.value import replace
 log = logging.getLogger(__name__)
 
 _GROUP = 128
+_LEARNING_S = 0.006
+"""Several times what a monitor needs for its first counts. A large station's take turns."""
 _STOP_S = 3.0
 
 
@@ -88,6 +90,8 @@ class Detector:
         """Detectors are read in groups, spread over the period, and analysed in the same groups."""
         group, groups = index // _GROUP, (total - 1) // _GROUP + 1
         self.accumulator.head_start, self._preparing = group, preparing
+        turn_s = groups * _LEARNING_S * (index % _GROUP) if groups > 1 else -math.inf
+        self.pipeline.begin_at = time.monotonic() + turn_s
         if not preparing:
             self._prepared.set()
         if self._settings_lapsed:

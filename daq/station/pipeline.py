@@ -37,10 +37,12 @@ class Pipeline:
         self.settings: tuple[Setting, ...] | None = None
         """None while no command has ever set anything, so that there is nothing to store."""
         self._early: tuple[Slice, Slice] | None = None
-        """The counts from before the kernels were ready, and the window at their end."""
+        """The counts from before the monitor began, and the window at their end."""
         self._device = ""
         self._revision: int | None = None
         self._save_at = math.inf
+        self.begin_at = -math.inf
+        """Before this monotonic time, results have only peaks, and the monitor's counts wait."""
 
     def analyse(
         self, interval: Interval, new: Slice, window: Slice, peaks: list[Peak] | None = None
@@ -48,8 +50,7 @@ class Pipeline:
         """It reads no clock, so saved or simulated data runs through the code that runs live."""
         peaks = find_peaks(window.counts) if peaks is None else peaks
         if interval.late:  # it tells nothing of the gain as it is now
-            self.seq += 1
-            return Result(interval, self.seq, window, peaks)
+            return self._peaks_alone(interval, window, peaks)
         seen = self.monitor.update(new, window, peaks, self._device)
         self.seq += 1
         stabilized = seen.stabilized if new is interval.new else None
@@ -76,8 +77,10 @@ class Pipeline:
         result, epoch, shift, monitor = None, None, NO_SHIFT, self.monitor
         self._device = interval.cursor.device if interval.cursor else self._device
         try:
-            if counts := self._to_analyse(interval, prepared):
+            if counts := self._to_analyse(interval, prepared and time.monotonic() > self.begin_at):
                 result = self.analyse(interval, *counts, peaks)
+            elif interval.window and peaks is not None:
+                result = self._peaks_alone(interval, interval.window, peaks)
             # Before the commands, since a rebase begins an epoch for the counts after these.
             epoch, shift = self._filing(interval)
         except Exception:
@@ -112,6 +115,10 @@ class Pipeline:
         """With the epoch under which its counts are stored."""
         epoch, shift = self._filing(result.interval)
         return replace(result, epoch=epoch, shift=shift)
+
+    def _peaks_alone(self, interval: Interval, window: Slice, peaks: list[Peak]) -> Result:
+        self.seq += 1
+        return Result(interval, self.seq, window, peaks)
 
     def _filing(self, interval: Interval) -> tuple[EpochRecord | None, GainShift]:
         part = interval.new or next(iter(interval.backlog), None)

@@ -4,6 +4,7 @@ Readout -> Poll -> Interval -> Result -> Message
 """
 
 import asyncio
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
@@ -98,6 +99,9 @@ class Worker:
             if not future.done():
                 future.set_result(None)
         self._heard([*own, *results])
+        if self._large and self.outbox.draining:  # nothing is sent during the next turn
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self.outbox.drain(), _TURN_S)
         await self.outbox.keep_pace(unsent)
 
     def attend(self, detector: Detector) -> None:

@@ -2,6 +2,7 @@
 
 Importing the server takes some tenths of a second, which are better spent while the detectors
 count for their first result than before they start. Early requests wait in the socket.
+A large station has no time to spare once it runs.
 """
 
 import asyncio
@@ -19,11 +20,15 @@ from daq.station.view import StationView
 
 log = logging.getLogger(__name__)
 
+_SERVER, _MANY = "daq.web.server", 100
+
 
 @contextlib.asynccontextmanager
 async def serve(station: StationView, config: WebConfig) -> AsyncIterator[str]:
     """Gives the dashboard's URL."""
     with _listen(config) as listener:
+        if len(station.snapshot().detectors) > _MANY:
+            await asyncio.to_thread(import_module, _SERVER)
         task = asyncio.create_task(_run(station, config, listener), name="web")
         log.info("the dashboard is at %s", _url(config))
         try:
@@ -36,7 +41,7 @@ async def serve(station: StationView, config: WebConfig) -> AsyncIterator[str]:
 async def _run(station: StationView, config: WebConfig, listener: socket.socket) -> None:
     try:
         await station.commands.ready.wait()
-        server = await asyncio.to_thread(import_module, "daq.web.server")
+        server = await asyncio.to_thread(import_module, _SERVER)
         await server.run(station, config, listener)
     except Exception:
         log.exception("the dashboard failed; acquisition goes on")
