@@ -9,10 +9,12 @@ INSTALL = $(BIN)/pip install --quiet --disable-pip-version-check --constraint $(
 run: $(VENV)/.product
 	$(BIN)/mca-daq demo
 
-# The kernels are compiled once beforehand, rather than by every test process at the same time.
+# Bytecode and kernels are compiled once beforehand, rather than by every process of the tests.
+# These wait for half their time, so even two cores take four.
 test: $(VENV)/.tools
-	$(BIN)/python -c "from daq.station.compiler import warm_up; warm_up()"
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+	$(BIN)/python -m compileall -q daq drivers
+	$(BIN)/python -c "import asyncio, daq.station.compiler as c; asyncio.run(c.load_kernels()) or asyncio.run(c.compile_kernels())"
+	$(BIN)/pytest -n 4 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

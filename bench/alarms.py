@@ -14,7 +14,7 @@ from scipy.optimize import brentq, curve_fit
 
 from bench.rig import Rig
 from daq.analysis import find_peaks
-from daq.monitor.monitor import warm_up
+from daq.station.compiler import warm_up
 from daq_drivers.sim import Daily
 from daq_drivers.sim.sources import NUCLIDES
 

@@ -16,8 +16,8 @@ from dataclasses import replace
 import numpy as np
 
 from bench.rig import Rig
-from daq.monitor.monitor import warm_up
 from daq.spectrum import GainShift
+from daq.station.compiler import warm_up
 from daq_drivers.sim import SimOptions, Simulator
 from daq_drivers.sim.presets import FWHM_PER_SIGMA, PRESETS
 

@@ -31,7 +31,7 @@ def main():
         time.sleep(MEASURE_S)
         until, after = time.time(), [spent(old), spent(new)]
         time.sleep(3)
-        counts = [len(run.latencies_s(since, until)) for run in (old, new)]
+        counts = [len(run.delivery(since, until, INTERVAL_S)[1]) for run in (old, new)]
     cpu_us, written = (
         [scale * (b[k] - a[k]) / n for a, b, n in zip(before, after, counts, strict=True)]
         for k, scale in enumerate((1e6, 1))

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import optimize
 from silx.math.fit import peak_search
 
-from daq.analysis import find_peaks, fit_line, warm_up
+from daq.analysis import find_peaks, fit_line
+from daq.station.compiler import warm_up
 from daq_drivers.sim import SimOptions, Simulator
 from tests.analysis import synthetic
 

@@ -4,6 +4,7 @@ import json
 import subprocess
 import tempfile
 import time
+from collections import defaultdict
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
@@ -66,10 +67,19 @@ class Trial:
                 if containing in topic and payload.endswith("}\n"):
                     yield Heard(float(arrived), topic, json.loads(payload))
 
-    def latencies_s(self, since, until):
-        """From readout to subscriber, of each result that was read out in that span."""
-        results = self.heard("/peaks")
-        return np.array([r.arrived - r.read for r in results if since <= r.read < until])
+    def delivery(self, since, until, interval_s):
+        """Of the results that were read out in that span: the share that arrived of those that
+        were due from each detector's first on, and the time of each from readout to subscriber."""
+        reads, latencies = defaultdict(list), []
+        for result in self.heard("/peaks"):
+            reads[result.topic].append(read := result.read)
+            if since <= read < until:
+                latencies.append(result.arrived - read)
+        missing = 0
+        for times in reads.values():
+            ends = np.clip([*times, until], since, until)
+            missing += np.maximum(np.round(np.diff(ends) / interval_s) - 1, 0).sum()
+        return len(latencies) / (len(latencies) + missing), np.array(latencies)
 
 
 @contextmanager

@@ -1,10 +1,6 @@
-"""The store's size over a month, how fast history loads, and what a result costs.
-
-python -m bench.store [month] [writes]
-"""
+"""The store's size over a month, and how fast history loads: python -m bench.store"""
 
 import functools
-import itertools
 import sys
 import tempfile
 import time
@@ -13,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 from daq.acquisition import Cursor
 from daq.acquisition.accumulator import Interval
@@ -31,9 +26,7 @@ START = 1_767_225_600.0
 DAY_S = 86_400
 MONTH_DAYS = 30
 HPGE = SimOptions(preset="hpge", channels=8192, sources={"Eu-152": 2000, "Co-60": 1000}, seed=1)
-NAI = SimOptions(channels=1024, seed=1)
-CRYSTALS = 1650
-SAVE_EVERY_S = 225  # as the station saves a monitor, on average
+SAVE_EVERY_S = 90  # as the station saves a monitor, on average
 MOST_GB_A_YEAR = 2.0
 MOST_LOAD_S = 1.0
 
@@ -140,62 +133,9 @@ def month(folder):
     return misses
 
 
-def cost(folder, pool, detectors, interval_s, rounds, keeps_histogram=False):
-    """CPU microseconds to commit and to thin, and bytes written, a result."""
-    # Short retention, so that a lone detector's run includes the work of thinning.
-    config = StoreConfig(detail_days=0.02, results_days=0.02)
-    store, process = StoreWriter(folder, config), psutil.Process()
-    totals = sum(each.interval.new.counts for each in pool) * 500 if keeps_histogram else None
-    results, commit_s, thin_s = itertools.cycle(pool), 0.0, 0.0
-    written = process.io_counters().write_chars
-    for seq in range(1, rounds + 1):
-        end = START + seq * interval_s
-        for first in range(0, detectors, 64):
-            batch = []
-            for number in range(first, min(first + 64, detectors)):
-                result = next(results)
-                totals = None if totals is None else totals + result.interval.new.counts
-                batch.append(restamped(result, seq, end, f"d{number}", totals))
-            began = time.process_time()
-            store.commit(batch, store.last)
-            committed = time.process_time()
-            while store.thin(end):
-                pass
-            commit_s, thin_s = (
-                commit_s + committed - began,
-                thin_s + time.process_time() - committed,
-            )
-    store.close()
-    written, count = process.io_counters().write_chars - written, rounds * detectors
-    return commit_s / count * 1e6, thin_s / count * 1e6, written / count
-
-
-def writes(folder):
-    nai, hpge = analysed(NAI, 113, 2, window_s=20), analysed(HPGE, 90, 5, window_s=60)
-    cases = {
-        "1,650 NaI, 1,024 channels, every 2 s": (nai, CRYSTALS, 2, 65),
-        "one NaI, 1,024 channels, every 5 s, running totals": (nai, 1, 5, 3000, True),
-        "one HPGe, 8,192 channels, every 5 s, running totals": (hpge, 1, 5, 3000, True),
-    }
-    print("| station | commit, µs | thinning, µs | written, kB | written a day, GB |")
-    print("|---|---|---|---|---|")
-    for number, (name, case) in enumerate(cases.items()):
-        commit_us, thin_us, written = cost(folder / str(number), *case)
-        a_day_gb = written * case[1] * DAY_S / case[2] / 1e9
-        print(
-            f"| {name} | {commit_us:.0f} | {thin_us:.0f} | {written / 1e3:.1f} | {a_day_gb:.2f} |"
-        )
-    return []
-
-
 def main():
-    parts, misses = {"month": month, "writes": writes}, []
-    if not set(sys.argv[1:]) <= set(parts):
-        sys.exit(__doc__)
-    for name in sys.argv[1:] or parts:
-        with tempfile.TemporaryDirectory() as folder:
-            misses += parts[name](Path(folder))
-    sys.exit("\n".join(misses) or 0)
+    with tempfile.TemporaryDirectory() as folder:
+        sys.exit("\n".join(month(Path(folder))) or 0)
 
 
 if __name__ == "__main__":

@@ -71,26 +71,22 @@ def main():
                 feed_bytes, scrapes = asyncio.run(watch(port, seconds))
             spans[case] = since, time.time(), run.cpu_s() - cpu_s
         time.sleep(3)
-        print("| case | arrived | 99th percentile | CPU | CPU a result |")
         figures = {}
         for case, (since, until, cpu_s) in spans.items():
-            latencies = run.latencies_s(since, until)
-            arrived = 100 * len(latencies) * interval_s / count / (until - since)
+            share, latencies = run.delivery(since, until, interval_s)
+            arrived = 100 * share
             p99_s, each_us = np.percentile(latencies, 99), 1e6 * cpu_s / len(latencies)
             figures[case] = arrived, p99_s, each_us
-            print(
-                f"| {case} | {arrived:.1f} % | {1e3 * p99_s:.0f} ms "
-                f"| {100 * cpu_s / (until - since):.0f} % | {each_us:.0f} µs |"
-            )
     size, took_s = np.median(scrapes, axis=0)
-    print(f"a feed: {feed_bytes / seconds / 1e3:.0f} kB/s")
-    print(f"a scrape: {size / 1e6:.1f} MB in {1e3 * took_s:.0f} ms")
-    arrived, p99_s, each_us = figures["watched"]
+    (arrived, p99_s, each_us), alone_us = figures["watched"], figures["alone"][2]
+    feed_kb_s, added = feed_bytes / seconds / 1e3, each_us / alone_us - 1
     verdict(
         {
-            "watched: 99 % of the results arrive": arrived >= 99,
-            "watched: 99 % within 1 s": p99_s < 1,
-            "watching adds under 15 % to the CPU": each_us < 1.15 * figures["alone"][2],
+            f"{arrived:.1f} % of the results arrive": arrived >= 99,
+            f"99 % of them within {p99_s:.2f} s": p99_s < 1,
+            f"watching adds {added:.0%} to the CPU": added < 0.15,
+            f"a feed carries {feed_kb_s:.0f} kB/s, under 10 Mbit/s": feed_kb_s < 1250,
+            f"a scrape of {size / 1e6:.1f} MB takes {took_s:.2f} s": took_s < 1,
         }
     )
 

@@ -46,6 +46,11 @@ def inner(function: Function) -> Function:
     return _part_of_kernels(function, _nrt=False)
 
 
+def exact(function: Function) -> Function:
+    """Like `inner`, with arithmetic just as it is written."""
+    return _part_of_kernels(function, _nrt=False, fastmath=False)
+
+
 def allocating(function: Function) -> Function:
     """Like `inner`, for a function that makes arrays."""
     return _part_of_kernels(function, _nrt=True)
@@ -76,7 +81,7 @@ def _part_of_kernels(function: Function, **options: bool) -> Function:
     if INTERPRETED:
         return function
     dispatcher = numba.njit(
-        no_cpython_wrapper=True, pipeline_class=_PartCompiler, **options, **_OPTIONS
+        no_cpython_wrapper=True, pipeline_class=_PartCompiler, **_OPTIONS | options
     )(function)
     # Numba would compile it again for each constant that it is called with.
     template = dispatcher.get_call_template
@@ -95,7 +100,7 @@ def _digest(folder: Path) -> str:
 @cache
 def _announce() -> None:
     logging.getLogger(__name__).warning(
-        "Compiling the analysis kernels. This takes up to a minute; later runs load them at once."
+        "Compiling the analysis kernels. This takes about half a minute; later runs load them at once."
     )
 
 

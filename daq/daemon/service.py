@@ -20,8 +20,6 @@ from daq.station.station import Station
 
 log = logging.getLogger(__name__)
 
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000
-
 
 class Daemon:
     def __init__(self, config: Config, read_again: Callable[[], Config] | None = None) -> None:
@@ -164,8 +162,6 @@ async def _serve(
         station = daemon.station
         # What exists by now lasts, and walking it at each full collection would stall the loop.
         gc.freeze()
-        # Nearly all else dies by reference count within an interval, before a collection is due.
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         group.create_task(feed_watchdog(station.responds))
         group.create_task(station.failure())
         group.create_task(daemon.failure())

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from daq.analysis.jit import inner, kernel
+from daq.analysis.jit import exact, inner, kernel
 from daq.analysis.kernels.cleaning import accumulate
 from daq.analysis.kernels.likelihood import fit, shape_misfit
 from daq.analysis.kernels.model import (
@@ -83,7 +83,7 @@ def _describe(model: Model, j: int, row: Doubles) -> None:
     row[8] = peak[KIND] == PEAK and model.converged and fits and inside and measured and fwhm > 1
 
 
-@inner
+@exact
 def _round(row: Doubles) -> None:
     """Drop the digits that mean nothing, which would be half of all that a station stores."""
     for column in (1, 3, 5, 6, 7):
