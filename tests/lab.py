@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 import os
 import resource
@@ -19,9 +20,18 @@ from tests.needs import MCA_DAQ, program
 PATIENCE_S = 120
 
 
+# Below the ports that Linux gives to outgoing connections, and apart for each test process.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", f"gw{os.getpid()}")[2:]) % 20
+_PORTS = itertools.cycle(range(12_000 + 1000 * _WORKER, 13_000 + 1000 * _WORKER))
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    while True:
+        with (
+            contextlib.suppress(OSError),
+            socket.create_server(("127.0.0.1", port := next(_PORTS))),
+        ):
+            return port
 
 
 def wait_for(condition, patience_s=PATIENCE_S):

@@ -161,7 +161,7 @@ async def test_energies_are_withheld_if_the_gain_jumped_and_the_source_is_blamed
 
 
 async def test_one_adopted_line_is_dropped_and_the_others_keep_their_references(tmp_path):
-    async with running(tmp_path, device="sources = { Co-60 = 3000 }") as bench:
+    async with running(tmp_path, device="sources = { Bi-207 = 3000 }") as bench:
         (gone, *kept), before = bench.now.lines, bench.now.readings
         await bench.send("unfollow", line=gone)
         bench.simulator.gain_factor = 1.002
