@@ -56,21 +56,24 @@ def scores_of(search, samples):
 
 
 def compare(random, kind, count):
-    """Print a table, and return whether ours finds 99 % of the clear lines."""
+    """Print a table, and return whether ours finds 99 % of the clear lines, as many doublets as any,
+    and of the weak lines at least 0.7 of what the best finds."""
     samples = [synthetic.mixed(random, kind) for _ in range(count)]
     doublets = [synthetic.doublet(random, kind) for _ in range(60)]
     strengths = np.array([[line.strength for line in sample.lines] for sample in samples])
     searches = {"mca-daq": ours} | {name: at_true_widths(each) for name, each in METHODS.items()}
-    own, own_false = scores_of(ours, samples)
+    _, own_false = scores_of(ours, samples)
     print(f"\n{kind}: {count} spectra, {len(own_false)} false peaks for each method\n")
     print("| method | Z 3 to 5 | Z 5 to 7 | Z above 7 | doublets |\n|---|---|---|---|---|")
+    rows = []
     for name, search in searches.items():
         true, false = scores_of(search, samples)
         threshold = [*false, -np.inf][min(len(own_false), len(false))]
         shares = [(true > threshold)[(strengths > a) & (strengths <= b)].mean() for a, b in BANDS]
         shares.append((scores_of(search, doublets)[0] > threshold).all(axis=1).mean())
+        rows.append(shares)
         print(f"| {name} | {' | '.join(f'{100 * share:.1f}' for share in shares)} |", flush=True)
-    return np.isfinite(own[strengths > 7]).mean() >= 0.99
+    return (rows[0] >= np.max(rows, axis=0) * [0.7, 0.7, 0.99, 1]).all() and rows[0][2] >= 0.99
 
 
 def main():

@@ -57,8 +57,8 @@ def main():
     with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name), settings) as broker:
         ours = asyncio.run(ours_s(load(write_config(Path(name), broker.port, simulated()))))
         alone = paho_s(broker.port)
-    print(f"| {1e6 * ours / len(MESSAGES):.0f} µs | {1e6 * alone / len(MESSAGES):.0f} µs |")
-    verdict({"at most 1.5 times paho alone": ours <= 1.5 * alone})
+    ours, alone = (1e6 * each / len(MESSAGES) for each in (ours, alone))
+    verdict({f"{ours:.0f} µs, where paho's client alone needs {alone:.0f} µs": ours <= alone / 2})
 
 
 if __name__ == "__main__":

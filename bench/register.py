@@ -66,10 +66,12 @@ def main():
         lines = mca_daq("samples", web.config, "s", "--json").stdout.splitlines()
         assert len([*map(json.loads, lines)]) == SAMPLES
         listed_s = seconds(lambda: mca_daq("samples", web.config, "s", "--json"))
-        start_s = seconds(lambda: mca_daq("check", web.config))
-    print(f"the dashboard's request: {served_s:.2f} s")
-    print(f"samples --json: {listed_s:.2f} s, where `check` takes {start_s:.2f} s")
-    verdict({"served in a second": served_s < 1, "listed in a second": listed_s < 1})
+    verdict(
+        {
+            f"the dashboard's request takes {served_s:.2f} s": served_s < 1,
+            f"samples --json takes {listed_s:.2f} s": listed_s < 1,
+        }
+    )
 
 
 if __name__ == "__main__":

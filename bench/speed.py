@@ -7,12 +7,11 @@ import numpy as np
 from scipy import optimize
 from silx.math.fit import peak_search
 
-from daq.analysis import find_peaks, fit_line
+from daq.analysis import find_peaks
 from daq.station.compiler import warm_up
-from daq_drivers.sim import SimOptions, Simulator
 from tests.analysis import synthetic
 
-LEAST_SPEEDUP = 5
+LEAST_SPEEDUP = 15
 MOST_GROWTH = 12
 
 
@@ -67,16 +66,6 @@ def main():
         own, other = microseconds((ours, samples), (peer, samples))
         met &= other >= LEAST_SPEEDUP * own
         print(f"| {name} channels, {count} lines | {own:.0f} | {other:.0f} | {other / own:.1f} |")
-
-    simulator = Simulator(SimOptions(preset="nai", seed=0))
-    line = simulator.lines()[0]
-    print("\n| simulated NaI window | `find_peaks`, µs | `fit_line`, µs |\n|---|---|---|")
-    for seconds in (2, 60):
-        windows = [simulator.acquire(seconds) for _ in range(20)]
-        search, fit = microseconds(
-            (ours, windows), (lambda w: fit_line(w.counts, line.position, line.fwhm), windows)
-        )
-        print(f"| {seconds} s | {search:.0f} | {fit:.0f} |")
 
     print("\n| HPGe channels | lines | µs | ten times both, µs | ratio |\n|---|---|---|---|---|")
     for channels, count in ((1600, 8), (13_000, 60)):

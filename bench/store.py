@@ -14,7 +14,6 @@ from daq.acquisition import Cursor
 from daq.acquisition.accumulator import Interval
 from daq.config.monitor import MonitorConfig
 from daq.config.store import StoreConfig
-from daq.messages import measurements
 from daq.spectrum import Slice
 from daq.station.pipeline import Pipeline
 from daq.store.reader import StoreReader
@@ -28,7 +27,7 @@ MONTH_DAYS = 30
 HPGE = SimOptions(preset="hpge", channels=8192, sources={"Eu-152": 2000, "Co-60": 1000}, seed=1)
 SAVE_EVERY_S = 90  # as the station saves a monitor, on average
 MOST_GB_A_YEAR = 2.0
-MOST_LOAD_S = 1.0
+MOST_LOAD_S, MOST_SUM_S = 1.0, 10.0
 
 
 def analysed(options, count, interval_s, window_s):
@@ -115,13 +114,9 @@ def month(folder):
 
     growth_mb = np.polyfit(range(5, MONTH_DAYS - 3), sizes[5:-3], 1)[0]
     year_gb = (sizes[-1] + growth_mb * (365 - MONTH_DAYS)) / 1000
-    print(f"| lines followed | {len(lines)} |")
-    size = sum(len(message.payload) for message in measurements(hour[0], store.stream))
-    print(f"| messages an interval | {size:,} bytes |")
     print(f"| size after {MONTH_DAYS} days | {sizes[-1]:.0f} MB |")
     print(f"| growth | {growth_mb:.2f} MB a day |")
     print(f"| a year at that growth | {year_gb:.2f} GB |")
-    print(f"| a year as twelve first months | {sizes[-1] * 365 / MONTH_DAYS / 1000:.2f} GB |")
     print(f"| loading one line's month, {len(points):,} points | {load_s:.3f} s |")
     print(f"| summing the month's spectra | {sum_s:.2f} s |")
     if not np.array_equal(total, sum(each.interval.new.counts for each in hour) * 24 * MONTH_DAYS):
@@ -130,6 +125,8 @@ def month(folder):
         misses.append(f"{year_gb:.2f} GB a year; the limit is {MOST_GB_A_YEAR}")
     if load_s >= MOST_LOAD_S:
         misses.append(f"history took {load_s:.2f} s to load; the limit is {MOST_LOAD_S}")
+    if sum_s >= MOST_SUM_S:
+        misses.append(f"the sum took {sum_s:.1f} s; the limit is {MOST_SUM_S}")
     return misses
 
 

@@ -93,7 +93,7 @@ class Station:
     async def responds(self) -> None:
         """Returns unless a reload or the worker is stuck."""
         await self.commands.ready.wait()
-        await self._worker.call(int)
+        await self._worker.responds()
 
     @asynccontextmanager
     async def reloading(self, config: Config) -> AsyncIterator[None]:

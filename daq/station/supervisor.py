@@ -144,6 +144,7 @@ class Supervisor:
     async def _thin(self) -> None:
         while True:
             self.asked_at_s = asyncio.get_running_loop().time()
+            await self._worker.responds()
             more = await self._worker.take_a_turn(partial(self._store.thin, time.time()))
             self.asked_at_s = None
             # Small steps, so that results pass in between.

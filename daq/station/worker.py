@@ -54,6 +54,7 @@ class Worker:
         self._wanted = asyncio.Event()
         self._room = asyncio.Semaphore(_BATCHES_AT_ONCE)
         self._large = False
+        """Whether the last batch with any intervals had many."""
 
     async def run(self) -> None:
         """While one batch is judged and stored, the other core searches the next."""
@@ -64,7 +65,7 @@ class Worker:
                 await self._conclude(await searched.get())
                 self._room.release()
 
-    async def _search(self, searched: "asyncio.Queue[_Batch]") -> None:
+    async def _search(self, searched: asyncio.Queue[_Batch]) -> None:
         loop = asyncio.get_running_loop()
         while True:
             # Pollers have turned readouts into polls, which gather in each detector's accumulator.
@@ -101,7 +102,8 @@ class Worker:
         self._heard([*own, *results])
         if self._large and self.outbox.draining:  # nothing is sent during the next turn
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self.outbox.drain(), _TURN_S)
+                async with asyncio.timeout(_TURN_S):
+                    await self.outbox.drain()
         await self.outbox.keep_pace(unsent)
 
     def attend(self, detector: Detector) -> None:
@@ -123,6 +125,11 @@ class Worker:
 
     def call(self, function: Callable[..., T], *arguments: object) -> asyncio.Future[T]:
         return asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
+
+    async def responds(self) -> None:
+        """Returns unless one of its threads is stuck."""
+        for thread in (self._searcher, self._thread):
+            await asyncio.wrap_future(thread.submit(int))
 
     def take_a_turn(self, work: Callable[[], T]) -> asyncio.Future[T]:
         """Like `call`. In a large station the event loop waits for it, unless the disk is slow:

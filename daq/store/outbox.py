@@ -30,7 +30,7 @@ _ENTRIES_A_ROW = 256
 _MEMORY_BYTES = 8 * 2**20
 _OVERHEAD_BYTES = 200
 _MOST_NOTICES = 256
-_SLACK = 1024
+_MOST_UNSENT = 1024
 _STALLED_S = 0.5
 
 
@@ -60,8 +60,7 @@ class Entry:
 
 class _Queue:
     def __init__(self, delivered: int, last: int) -> None:
-        self.delivered, self.last = delivered, last
-        """`delivered` is how far the broker has answered."""
+        self.answered, self.last = delivered, last
         self.kept_after: int | None = None
         """The last id before the first entry that it did not take."""
         self.only_stored = last
@@ -72,7 +71,7 @@ class _Queue:
 
     @property
     def behind(self) -> bool:
-        return self.delivered < self.only_stored
+        return self.answered < self.only_stored
 
     def add(self, entry: Entry) -> None:
         self.recent.append(entry)
@@ -82,13 +81,13 @@ class _Queue:
             self.only_stored = self._pop_recent().id or self.only_stored
 
     @property
-    def safe(self) -> int:
-        return self.delivered if self.kept_after is None else self.kept_after
+    def delivered(self) -> int:
+        return self.answered if self.kept_after is None else self.kept_after
 
     def take(self, room: float) -> tuple[list[Message], int]:
         """The next messages, and the id that they reach."""
         batch: list[Message] = []
-        source, reached = self.read_back if self.behind else self.recent, self.delivered
+        source, reached = self.read_back if self.behind else self.recent, self.answered
         while source and len(batch) < _BATCH and room >= 0:
             entry = source.popleft() if self.behind else self._pop_recent()
             room -= entry.size
@@ -97,7 +96,7 @@ class _Queue:
         return batch, reached
 
     def rewind(self) -> None:
-        self.delivered, self.kept_after, self.only_stored = self.safe, None, self.last
+        self.answered, self.kept_after, self.only_stored = self.delivered, None, self.last
         self.read_back.clear()
         self.recent = deque(entry for entry in self.recent if entry.id is None)
         self._bytes = sum(entry.size for entry in self.recent)
@@ -129,16 +128,16 @@ class Outbox:
 
     @property
     def delivered(self) -> dict[Priority, int]:
-        return {priority: queue.safe for priority, queue in self._queues.items()}
+        return {priority: queue.delivered for priority, queue in self._queues.items()}
 
     @property
     def depth(self) -> int:
         """Stored entries that do not count as delivered."""
-        return sum(queue.last - queue.safe for queue in self._queues.values())
+        return sum(queue.last - queue.delivered for queue in self._queues.values())
 
     @property
     def unsent(self) -> int:
-        return sum(queue.last - queue.delivered for queue in self._queues.values())
+        return sum(queue.last - queue.answered for queue in self._queues.values())
 
     @property
     def keeps(self) -> bool:
@@ -177,8 +176,8 @@ class Outbox:
         if self._reaching is not None:
             queue, reached = self._reaching
             if not delivered:
-                queue.kept_after = queue.safe
-            queue.delivered = reached
+                queue.kept_after = queue.delivered
+            queue.answered = reached
         self._in_flight, self._reaching = [], None
         self._moved.set()
 
@@ -191,7 +190,7 @@ class Outbox:
 
     async def keep_pace(self, unsent: int) -> None:
         """Wait until only so many are unsent, for as long as the broker is taking messages."""
-        await self._while_moving(lambda: self.draining and self.unsent > max(unsent, _SLACK))
+        await self._while_moving(lambda: self.draining and self.unsent > max(unsent, _MOST_UNSENT))
 
     async def drain(self) -> None:
         """Wait until all is sent, for as long as the broker is taking messages."""
@@ -226,14 +225,14 @@ class Outbox:
     async def _catch_up(self, priority: Priority, queue: _Queue) -> None:
         until = queue.only_stored
         try:
-            stored = await self._read_back(priority, queue.delivered, _READ_AHEAD)
+            stored = await self._read_back(priority, queue.answered, _READ_AHEAD)
         except StoreError as error:
             log.error("messages that wait for the broker cannot be read back yet: %s", error)
             asyncio.get_running_loop().call_later(_READ_AGAIN_S, self._filled.set)
             return
         queue.read_back.extend(entry for entry in stored if (entry.id or 0) <= until)
         if not queue.read_back:  # retention or damage has taken them
-            queue.delivered = until
+            queue.answered = until
             self._filled.set()
 
 
