@@ -56,7 +56,7 @@ def scores_of(search, samples):
 
 
 def compare(random, kind, count):
-    """Print a table, and return whether ours finds 99 % of the clear lines, as many doublets as any,
+    """Print a table. Return whether ours finds 99 % of the clear lines, as many doublets as any,
     and of the weak lines at least 0.7 of what the best finds."""
     samples = [synthetic.mixed(random, kind) for _ in range(count)]
     doublets = [synthetic.doublet(random, kind) for _ in range(60)]
