@@ -67,7 +67,7 @@ class LineShape:
     background_order: int = 1
     """Of the polynomial that is the logarithm of the background: 1, 2 or 3."""
     shelf: float = 0.0
-    """Height of the step on the low side, as a share of the peak's height."""
+    """Height of the step on the low side, as a share of the peak's height. A saved key."""
     tail: float = 0.0
     """Area of the low tail, as a share of the peak's."""
     tail_length: float = 0.6

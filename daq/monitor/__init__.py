@@ -1,1 +1,1 @@
-"""Line tracking, gain stabilisation and alarms. Time is data here: nothing reads a clock."""
+"""Followed lines, gain stabilisation and alarms. Time is data here: nothing reads a clock."""

@@ -10,7 +10,7 @@ from daq.spectrum import NO_SHIFT, Calibration, GainShift
 _WINDOW_PARTS = 24
 _JUMP_FWHM = 0.75
 """Counts from both sides of a larger step make two peaks of one."""
-_SAME_FWHM = 0.25
+_REFINED_FWHM = 0.25
 """A scale or a reference gain that changes by less has merely been measured better."""
 
 
@@ -52,10 +52,10 @@ class Epoch:
             scale = scale and base.carry(scale)
         if old is not None and old.linked:
             moved = (
-                base is None or abs(old.shift.apply(self.peak[0]) - position) > _SAME_FWHM * fwhm
+                base is None or abs(old.shift.apply(self.peak[0]) - position) > _REFINED_FWHM * fwhm
             )
             mended = old.scale and not (
-                scale and not differ(old.scale, scale, position, _SAME_FWHM * fwhm)
+                scale and not differ(old.scale, scale, position, _REFINED_FWHM * fwhm)
             )
             old = None if moved or mended else old
         start = old.start if old else time

@@ -21,7 +21,7 @@ _LIKELY_LEAD = 1.0
 
 
 @dataclass(frozen=True, slots=True)
-class _Origin:
+class _Linking:
     """How the reference was linked, so that more counts can do it again."""
 
     earlier: ReferenceSpectrum
@@ -57,7 +57,7 @@ class GainFollower:
         self.just_changed = False
         """The last block was the first to look different, so it may hold both sides of a change."""
         self._reference: ReferenceSpectrum | None = None
-        self._origin: _Origin | None = None
+        self._linking: _Linking | None = None
         self.sources_changed = False
         """The current spectrum was linked across a change of sources."""
         self._searching = state.reference is None or state.ended
@@ -141,10 +141,10 @@ class GainFollower:
         assert candidate is not None
         if link is None:
             self._reference, self.state.remembered = None, []
-        candidate.state.link, self._origin = link or NO_SHIFT, None
+        candidate.state.link, self._linking = link or NO_SHIFT, None
         if reference := self._reference:
             expected = self.shift.after(reference.state.link.inverse())
-            self._origin = _Origin(reference, expected, self.state.ended, narrowly=False)
+            self._linking = _Linking(reference, expected, self.state.ended, narrowly=False)
         self._promote(candidate)
         self.shift, self.unknown_s, self.unknown_counts = candidate.shift, 0.0, 0.0
 
@@ -181,12 +181,12 @@ class GainFollower:
 
     def _carry_on(self, spectrum: ReferenceSpectrum, learning: bool, hungry: bool) -> None:
         if spectrum is self._reference:
-            self._origin = None if self._searching else self._origin
+            self._linking = None if self._searching else self._linking
             self._settle_on(spectrum)
             if learning and spectrum.grow(hungry):
                 self.generation += 1
-                if self._origin:
-                    self._link_again(spectrum, self._origin)
+                if self._linking:
+                    self._link_again(spectrum, self._linking)
         elif spectrum is self.current:
             self._promote(spectrum)
         elif spectrum.grow(hungry=True):
@@ -225,13 +225,13 @@ class GainFollower:
         if found is None or found.lead < SURE_LEAD:
             return None
         _link(spectrum, reference, found)
-        self._origin = _Origin(reference, expected, self.state.ended, found.lead < 2 * SURE_LEAD)
+        self._linking = _Linking(reference, expected, self.state.ended, found.lead < 2 * SURE_LEAD)
         self.sources_changed = found.sources_changed
         if self.state.ended:
             return self._promote(spectrum)
         drift = spectrum.shift.after(reference.state.link.inverse())
         if reference.resume(spectrum.block, drift):
-            self._origin, self.sources_changed = None, False
+            self._linking, self.sources_changed = None, False
             return self._settle_on(reference)
         self.current = spectrum
         self.generation += 1
@@ -245,9 +245,9 @@ class GainFollower:
             earlier.measured, spectrum.measured, expected, remembered, self._changing_samples
         )
 
-    def _link_again(self, spectrum: ReferenceSpectrum, origin: _Origin) -> None:
+    def _link_again(self, spectrum: ReferenceSpectrum, linking: _Linking) -> None:
         """More counts give a better link, or show that a narrow lead was chance."""
-        earlier, expected = origin.earlier, origin.expected
+        earlier, expected = linking.earlier, linking.expected
         if (found := self._find(spectrum, earlier, expected)) is None:
             return
         old, new = found.pairs[0]
@@ -255,17 +255,17 @@ class GainFollower:
         agrees = abs(due - new.position) < new.fwhm
         if found.lead >= (SURE_LEAD if agrees else 2 * SURE_LEAD):
             _link(spectrum, earlier, found)
-        elif origin.narrowly and not agrees:
+        elif linking.narrowly and not agrees:
             self._reference, self.state.reference = earlier, earlier.state
             self.shift = expected.after(earlier.state.link)
-            self.current, self.candidate, self._origin = None, spectrum, None
-            self._searching, self.state.ended = True, origin.ended
+            self.current, self.candidate, self._linking = None, spectrum, None
+            self._searching, self.state.ended = True, linking.ended
 
     def correct(self, correction: GainShift) -> None:
         """Known lines show the link of the current spectrum to be off by so much."""
         assert self.current is not None
         self.current.state.link = correction.after(self.current.state.link)
-        self.shift, self._origin = self.current.shift, None
+        self.shift, self._linking = self.current.shift, None
 
     def _promote(self, spectrum: ReferenceSpectrum) -> None:
         if self._reference:

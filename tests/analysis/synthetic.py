@@ -35,7 +35,7 @@ def low_tail(channels, position, fwhm, length):
     return -np.diff(stats.exponnorm.cdf(below.clip(-30, 200), length * FWHM_PER_SIGMA))
 
 
-def shelf(channels, position, fwhm):
+def low_step(channels, position, fwhm):
     """As high as the core."""
     sigma = fwhm / FWHM_PER_SIGMA
     return stats.norm.sf(np.arange(channels), position, sigma) * stats.norm.pdf(0, 0, sigma)

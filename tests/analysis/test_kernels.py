@@ -15,7 +15,7 @@ from daq.analysis import LineShape, fit_curves, fit_line
 from daq.analysis.kernels.markov import PAD, jump_odds, screen
 from daq.analysis.kernels.special import NORMAL_PEAK, exp, log, mills_ratio
 from daq_drivers.sim import SimOptions, Simulator
-from tests.analysis.synthetic import core, low_tail, shelf
+from tests.analysis.synthetic import core, low_step, low_tail
 from tests.needs import ROOT
 
 
@@ -67,7 +67,7 @@ def test_the_fit_and_its_errors_match_a_general_minimiser(fwhm):
 
     def mean(position, width, area, level, slope):
         peak = 0.9 * core(50, position, width) + 0.1 * low_tail(50, position, width, 0.7)
-        return area * (peak + 0.004 * shelf(50, position, width)) + np.exp(level + slope * x)
+        return area * (peak + 0.004 * low_step(50, position, width)) + np.exp(level + slope * x)
 
     truth = [24.3, fwhm, 20_000, 4, -0.5]
     counts = np.random.default_rng(2).poisson(mean(*truth))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from daq.analysis import LineShape, fit_line, learn_shape
-from tests.analysis.synthetic import continuum, core, low_tail, shelf
+from tests.analysis.synthetic import continuum, core, low_step, low_tail
 
 
 def lone(gain):
@@ -14,7 +14,7 @@ def lone(gain):
 def tailed(gain):
     place = 500 * gain
     peak = 0.85 * core(1024, place, 6) + 0.15 * low_tail(1024, place, 6, 0.9)
-    return peak + 0.01 * shelf(1024, place, 6) + 1e-3
+    return peak + 0.01 * low_step(1024, place, 6) + 1e-3
 
 
 def paired(gain):
@@ -35,7 +35,7 @@ def test_a_learned_line_is_followed_without_bias_and_with_true_errors(mean, fwhm
     assert np.std(pulls) == pytest.approx(1, abs=0.12)
 
 
-def test_the_shape_holds_the_tail_the_shelf_and_the_neighbour():
+def test_the_shape_holds_the_tail_the_step_and_the_neighbour():
     shape = learn_shape(1e7 * tailed(1), 500, 6)
     assert (shape.tail, shape.tail_length, shape.shelf) == pytest.approx((0.15, 0.9, 0.01), rel=0.1)
     (neighbour,) = learn_shape(1e6 * paired(1), 500, 28).neighbours

@@ -67,7 +67,7 @@ def test_errors_are_one_standard_deviation(random, kind):
 @pytest.mark.parametrize("fwhm", [4, 40])
 def test_a_billion_counts_with_a_tail_are_one_peak(random, fwhm):
     shape = 0.92 * core(2048, 900.3, fwhm) + 0.08 * synthetic.low_tail(2048, 900.3, fwhm, 0.8)
-    shape += 0.004 * synthetic.shelf(2048, 900.3, fwhm) + 1e-3 / fwhm
+    shape += 0.004 * synthetic.low_step(2048, 900.3, fwhm) + 1e-3 / fwhm
     (peak,) = find_peaks(random.poisson(1e9 * shape))
     assert peak.position == pytest.approx(900.3, abs=0.01 * fwhm)
     assert (peak.fwhm, peak.area) == pytest.approx((fwhm, 1e9), rel=0.01)

@@ -194,13 +194,13 @@ def fit_line(
             guess_area(model, cumulative, j)
             model.peaks[j, STEP_PRIOR] = _HELD
         fit(model, work, cumulative)
-        moved, stretched = model.peaks[0, POSITION] - centre, fwhm_of(model, 0) / width
-        if not (abs(centre + moved - position) < 2 * fwhm and 0.25 < stretched * width / fwhm < 4):
+        moved, widened = model.peaks[0, POSITION] - centre, fwhm_of(model, 0) / width
+        if not (abs(centre + moved - position) < 2 * fwhm and 0.25 < widened * width / fwhm < 4):
             return False
         centre += moved
-        sure = abs(math.log(stretched)) > 0.1 + 2 * model.peaks[0, LOG_SIGMA_ERR]
+        sure = abs(math.log(widened)) > 0.1 + 2 * model.peaks[0, LOG_SIGMA_ERR]
         if sure:
-            width *= stretched
+            width *= widened
         elif abs(moved) < 0.05 * width:
             break
 

@@ -46,20 +46,20 @@ def _rank(score: float) -> int:
 
 
 @inner
-def sort_by_score(candidates: list[Candidate], order: Integers, tally: Integers) -> None:
-    """Fill `order` with indices by falling score, to within 2 %. `tally` holds RANKS zeros.
+def sort_by_score(candidates: list[Candidate], order: Integers, per_rank: Integers) -> None:
+    """Fill `order` with indices by falling score, to within 2 %. `per_rank` holds RANKS zeros.
 
     A counting sort keeps the whole search linear in the number of channels.
     """
     for k in range(len(order)):
-        tally[_rank(candidates[k].score)] += 1
+        per_rank[_rank(candidates[k].score)] += 1
     start = 0
     for rank in range(RANKS):
-        tally[rank], start = start, start + tally[rank]
+        per_rank[rank], start = start, start + per_rank[rank]
     for k in range(len(order)):
         rank = _rank(candidates[k].score)
-        order[tally[rank]] = k
-        tally[rank] += 1
+        order[per_rank[rank]] = k
+        per_rank[rank] += 1
 
 
 @inner
