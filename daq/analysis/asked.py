@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from daq.analysis.api import checked, find_peaks, fit_line
 from daq.analysis.calibration import calibrate_width
-from daq.analysis.peak import LineShape, Peak
+from daq.analysis.peak import LineShape, Peak, has_peak_at
 from daq.errors import InputError
 from daq.spectrum import Doubles, Spectrum
 
@@ -69,7 +69,7 @@ def _fits(
         held = fit_line(counts, channel, fwhm, shape, fixed_width=True)
         if held is None or abs(held.position - channel) > fwhm:
             continue
-        if any(abs(held.position - p.position) < _ON_IT_FWHM * p.fwhm for p in near):
+        if has_peak_at(near, held.position, _ON_IT_FWHM):
             continue
         free = held.significance >= _WIDTH_MEASURABLE and fit_line(counts, channel, fwhm, shape)
         if free and abs(free.position - channel) < free.fwhm:

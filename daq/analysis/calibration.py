@@ -44,8 +44,7 @@ def calibrate(matches: Iterable[Match], zero_channel: float = 0.0) -> Calibratio
     if len(ordered) > 2:
         curved_terms, curved_chi2 = _least_squares(polyvander(channels, 2), energies, errors)
         curved = Calibration(tuple(curved_terms.tolist()))
-        slopes = (curved.kev_per_channel(at) for at in (0.0, 2 * channels[-1]))
-        if chi2 - curved_chi2 > _TERM_CHI2 and min(slopes) > 0:
+        if chi2 - curved_chi2 > _TERM_CHI2 and _rises(curved, 2 * channels[-1]):
             return curved
     return Calibration(tuple(terms.tolist()))
 
@@ -64,9 +63,8 @@ def through_points(points: Sequence[tuple[float, float]], zero_channel: float) -
         Calibration(tuple(_least_squares(design, energies, np.ones(len(points)))[0].tolist()))
         for design in (polyvander(channels, order).astype(np.float64) for order in (1, 2))
     )
-    rises = min(curved.kev_per_channel(at) for at in (0.0, 2 * channels.max())) > 0
     wide = len(points) > 2 and energies.max() >= _CURVED_SPAN * energies.min()
-    return curved if wide and rises else straight
+    return curved if wide and _rises(curved, 2 * channels.max()) else straight
 
 
 def as_points(scale: Calibration, channels: int) -> tuple[tuple[float, float], ...]:
@@ -93,10 +91,13 @@ def adjust(base: Calibration, matches: Sequence[Match], channels: float) -> Cali
         gain, offset, bow = [*terms.tolist(), 0.0, 0.0][:3]
         added = polyadd(gain * np.array(base.coefficients), [offset, 0.0, bow])
         scale = Calibration(tuple(added.tolist()))
-        rises = min(scale.kev_per_channel(at) for at in (0.0, end)) > 0
-        if (cost := chi2 + _TERM_CHI2 * size) < best_cost and (rises or size == 1):
+        if (cost := chi2 + _TERM_CHI2 * size) < best_cost and (size == 1 or _rises(scale, end)):
             best, best_cost = scale, cost
     return best
+
+
+def _rises(scale: Calibration, end: float) -> bool:
+    return min(scale.kev_per_channel(0.0), scale.kev_per_channel(end)) > 0
 
 
 def _error_on(scale: Calibration, match: Match) -> float:

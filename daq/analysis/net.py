@@ -8,14 +8,13 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
 from daq.analysis.matching.evidence import SAME_FWHM
-from daq.analysis.peak import Peak
+from daq.analysis.peak import SIGMA_PER_FWHM, Peak
 from daq.errors import InputError
 from daq.spectrum import Calibration, Doubles, Spectrum
 
 _SIDE_SHARE, _LEAST_SIDE = 1 / 8, 3
 """Of the channels on either side of a region, which give its baseline."""
 _REACH_FWHM = 2.5
-_SIGMA_PER_FWHM = 1 / math.sqrt(8 * math.log(2))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -104,7 +103,7 @@ def _area_at(counts: Doubles, peak: Peak, others: Sequence[Peak]) -> tuple[float
     for each in others:
         apart = [abs(each.position - one.position) / each.fwhm for one in near]
         near += [each] * (min(apart) > 2 * SAME_FWHM and apart[0] < _REACH_FWHM + 1)
-    sigmas = np.array([_SIGMA_PER_FWHM * each.fwhm for each in near])
+    sigmas = np.array([SIGMA_PER_FWHM * each.fwhm for each in near])
     distances = (channels[:, None] - [each.position for each in near]) / sigmas
     shapes = np.exp(-(distances**2) / 2) / (math.sqrt(math.tau) * sigmas)
     weights = np.linalg.pinv(np.hstack([shapes, polyvander(distances[:, 0], 2)]))[0]

@@ -1,12 +1,15 @@
 """What the analysis returns. Importing this does not import Numba."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from daq.spectrum import Doubles, GainShift
+from daq.spectrum import Calibration, Doubles, GainShift
 
 Origin = Literal["lines", "sources", "points", "device"]
 """What an energy scale rests on."""
+SIGMA_PER_FWHM = 1 / math.sqrt(8 * math.log(2))
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +43,24 @@ def moved(peak: Peak, shift: GainShift) -> Peak:
         fwhm=gain * peak.fwhm,
         fwhm_err=gain * peak.fwhm_err,
     )
+
+
+def scaled(peak: Peak, factor: float) -> Peak:
+    return replace(peak, area=factor * peak.area, area_err=factor * peak.area_err)
+
+
+def has_peak_at(peaks: Iterable[Peak], channel: float, fwhms: float = 1.0) -> bool:
+    """Whether one of them lies within so many of its own widths."""
+    return any(abs(peak.position - channel) < fwhms * peak.fwhm for peak in peaks)
+
+
+def fwhm_kev(peak: Peak, scale: Calibration) -> float:
+    return peak.fwhm * scale.kev_per_channel(peak.position)
+
+
+def misses(peak: Peak, scale: Calibration, energy_kev: float) -> bool:
+    """Whether that energy lies outside the peak's FWHM."""
+    return abs(scale.energy_kev(peak.position) - energy_kev) > fwhm_kev(peak, scale) / 2
 
 
 @dataclass(frozen=True, slots=True)

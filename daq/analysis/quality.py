@@ -5,13 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daq.analysis.peak import FitCurve, Peak
+from daq.analysis.peak import SIGMA_PER_FWHM, FitCurve, Peak, fwhm_kev
 from daq.spectrum import Calibration, Doubles
 
 Figure = tuple[float, float]
 """A value and its error."""
 
-_SIGMA_PER_FWHM = 1 / math.sqrt(8 * math.log(2))
 _NEAR_FWHM, _NEAR_CHANNELS = 0.2, 1.6
 """The counts within the larger of these give the height of the peak at one place."""
 _STEPS_A_FWHM, _REACH_FWHM = 40, 2.5
@@ -53,7 +52,7 @@ def fwtm_over_fwhm(counts: Doubles, curve: FitCurve, peak: Peak) -> Figure | Non
 
 
 def _core(peak: Peak, channels: Doubles) -> Doubles:
-    sigma = _SIGMA_PER_FWHM * peak.fwhm
+    sigma = SIGMA_PER_FWHM * peak.fwhm
     height = peak.area / (math.sqrt(math.tau) * sigma)
     return height * np.exp(-0.5 * ((channels - peak.position) / sigma) ** 2)
 
@@ -95,8 +94,11 @@ def peak_to_compton(counts: Doubles, peaks: Sequence[Peak], scale: Calibration) 
 
     def line(kev: float) -> Peak | None:
         for peak in peaks:
-            fwhm_kev = peak.fwhm * scale.kev_per_channel(peak.position)
-            if abs(scale.energy_kev(peak.position) - kev) < fwhm_kev < _BROADEST_HPGE_KEV:
+            if (
+                abs(scale.energy_kev(peak.position) - kev)
+                < fwhm_kev(peak, scale)
+                < _BROADEST_HPGE_KEV
+            ):
                 return peak
         return None
 

@@ -8,6 +8,7 @@ import numpy as np
 from daq.analysis.landmarks import heights, running_sum
 from daq.analysis.matching.evidence import CLEAR_PEAK, UNMISTAKABLE, Answer, Sought
 from daq.analysis.matching.lines import looks_like_kev
+from daq.analysis.peak import has_peak_at
 from daq.monitor import alarm_text
 from daq.monitor.line_list import LineState
 from daq.monitor.reference import ReferenceSpectrum
@@ -46,11 +47,9 @@ def explain(
     if stray and not (place and _has_bump(spectrum, place)):
         patience_s = PLAIN_S
     if name in answer.ambiguous:
-        advice, patience_s = (
-            f"{answer.ambiguous[name]}: give its channel exactly",
-            min(patience_s, 0.0 if stray else PLAIN_S),
-        )
-        if place and any(abs(peak.position - place) < peak.fwhm / 2 for peak in spectrum.peaks):
+        advice = f"{answer.ambiguous[name]}: give its channel exactly"
+        patience_s = 0.0 if stray else PLAIN_S
+        if place and has_peak_at(spectrum.peaks, place, 0.5):
             patience_s = max(PLAIN_S, _BLOCKS_TO_PART * spectrum.block.real_s)
     elif typed and state.hint is None:
         where = "since the spectrum changed beyond recognition"

@@ -28,7 +28,7 @@ def counts_to_go_on(adopted: Peak, total: float) -> float:
 
 def worth_adopting(spectrum: ReferenceSpectrum, changing_samples: bool) -> list[Peak]:
     """The strong and clean peaks, best first; failing any, the strongest that is a line at all."""
-    peaks, part, zero = spectrum.peaks + spectrum.late_peaks, spectrum.whole, spectrum.zero_channel
+    peaks, part, zero = spectrum.all_peaks, spectrum.whole, spectrum.zero_channel
     channels = len(part.counts)
     inside = [
         peak

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 
 from daq.analysis import Peak
 from daq.analysis.matching.shift import SURE_LEAD, FoundShift, Measured, find_shift
-from daq.analysis.peak import moved
+from daq.analysis.peak import has_peak_at, moved, scaled
 from daq.monitor.reference import SLOW_GROWTH, ReferenceSpectrum, ReferenceState, has_clear_peak
-from daq.monitor.remembered import NO_FLUCTUATION, Remembered, as_in, scaled, with_peaks_of
+from daq.monitor.remembered import NO_FLUCTUATION, Remembered, as_in, with_peaks_of
 from daq.monitor.sums import Sum
 from daq.spectrum import NO_SHIFT, GainShift
 
@@ -91,8 +91,8 @@ class GainFollower:
         """Returns whether the spectrum has just changed. The window has counts if it is `new`."""
         peaks = None if window.counts is None else list(window.peaks)
         self._zero_share, self.just_changed = window.zero_channel / len(new.counts), False
-        if self._reference is None and self.state.reference is not None:
-            self._reference = self._spectrum(self.state.reference)
+        if self._reference is None and (saved := self.state.reference) is not None:
+            self._reference = ReferenceSpectrum(saved, self._zero_share * len(saved.counts.counts))
         was_searching = self._searching
         followed = [self.candidate] if self.state.ended else [self._reference, self.candidate]
         for spectrum in filter(None, followed):
@@ -132,7 +132,7 @@ class GainFollower:
         self.interrupt()
         self.shift = GainShift(ratio).after(self.shift)
         if reference := self.state.reference:
-            reference.drift, self.state.ended = self.shift.after(reference.link.inverse()), True
+            reference.drift, self.state.ended = reference.drift_at(self.shift), True
         self._searching = True
 
     def accept_candidate(self, link: GainShift | None) -> None:
@@ -143,7 +143,7 @@ class GainFollower:
             self._reference, self.state.remembered = None, []
         candidate.state.link, self._linking = link or NO_SHIFT, None
         if reference := self._reference:
-            expected = self.shift.after(reference.state.link.inverse())
+            expected = reference.state.drift_at(self.shift)
             self._linking = _Linking(reference, expected, self.state.ended, narrowly=False)
         self._promote(candidate)
         self.shift, self.unknown_s, self.unknown_counts = candidate.shift, 0.0, 0.0
@@ -155,22 +155,20 @@ class GainFollower:
         exposure = current.state.counts.live_s / (live_s or 1.0)
         for peak in peaks:
             peak = scaled(moved(peak, current.state.drift.inverse()), exposure)
-            if peak.significance >= NO_FLUCTUATION and not any(
-                abs(peak.position - other.position) < other.fwhm
-                for other in current.peaks + current.late_peaks
+            if peak.significance >= NO_FLUCTUATION and not has_peak_at(
+                current.all_peaks, peak.position
             ):
                 current.late_peaks.append(peak)
                 self.generation += 1
 
-    def _spectrum(
-        self, state: ReferenceState, peaks: list[Peak] | None = None
-    ) -> ReferenceSpectrum:
-        return ReferenceSpectrum(state, self._zero_share * len(state.counts.counts), peaks)
+    def _spectrum(self, counts: Sum, peaks: list[Peak] | None = None) -> ReferenceSpectrum:
+        zero_channel = self._zero_share * len(counts.counts)
+        return ReferenceSpectrum(ReferenceState(counts, counts.total), zero_channel, peaks)
 
     def _is_unchanged(self, reference: ReferenceSpectrum) -> bool:
         """Whether each clear peak of the last block is where the reference has one."""
         block, drift = reference.block, reference.state.drift
-        spectrum = self._spectrum(ReferenceState(block, block.total))
+        spectrum = self._spectrum(block)
         found = self._find(spectrum, reference, drift)
         unmoved = [
             new
@@ -198,7 +196,7 @@ class GainFollower:
         self.candidate = self._fresh = None
         self.just_changed = self._searching = True
         if not self.state.ended:
-            self._judge(self._spectrum(ReferenceState(block, block.total), peaks))
+            self._judge(self._spectrum(block, peaks))
 
     def _gather(self, new: Sum, peaks: list[Peak] | None) -> None:
         if self._fresh is None:
@@ -207,9 +205,7 @@ class GainFollower:
         if fresh.total <= SLOW_GROWTH * self._searched_total:
             return
         self._searched_total, self._searched_s = fresh.total, fresh.live_s
-        spectrum = self._spectrum(
-            ReferenceState(fresh, fresh.total), peaks if fresh is new else None
-        )
+        spectrum = self._spectrum(fresh, peaks if fresh is new else None)
         if has_clear_peak(spectrum.peaks):
             self._leave_current()
             self.candidate, self._fresh = spectrum, None
@@ -219,7 +215,7 @@ class GainFollower:
         """Link a spectrum that does not look like the reference."""
         if (reference := self._reference) is None:
             return self.accept_candidate(None)
-        expected = self.shift.after(reference.state.link.inverse())
+        expected = reference.state.drift_at(self.shift)
         found = self._find(spectrum, reference, expected)
         self.promising = found is not None and _LIKELY_LEAD < found.lead < SURE_LEAD
         if found is None or found.lead < SURE_LEAD:
@@ -229,8 +225,7 @@ class GainFollower:
         self.sources_changed = found.sources_changed
         if self.state.ended:
             return self._promote(spectrum)
-        drift = spectrum.shift.after(reference.state.link.inverse())
-        if reference.resume(spectrum.block, drift):
+        if reference.resume(spectrum.block, reference.state.drift_at(spectrum.shift)):
             self._linking, self.sources_changed = None, False
             return self._settle_on(reference)
         self.current = spectrum

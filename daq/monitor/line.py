@@ -92,19 +92,19 @@ class Line:
         # Beside an edge or another line, a fit can slide off the peak that it was meant for.
         if abs(peak.position - near.position) > near.fwhm / 2 and not near.reliable:
             return None
-        anchor = shift.undo(peak.position)
+        anchor, width = shift.undo(peak.position), peak.fwhm / shift.gain
         reference = LineReference(
             shape,
-            peak.fwhm / shift.gain,
+            width,
             Baseline(peak.position, peak.position_err),
-            Baseline(math.log(peak.fwhm), peak.fwhm_err / peak.fwhm),
+            _log_fwhm(peak),
             anchor,
             anchor,
-            peak.fwhm / shift.gain,
-            peak.fwhm / shift.gain,
+            width,
+            width,
             peak,
             *_strength(peak, part),
-            misfit=max(peak.chi2_ndf - 1, 0.0) / peak.area,
+            misfit=_misfit(peak),
             surroundings=Surroundings.of(peak, part),
             calm_time=time,
             fwhm_err=peak.fwhm_err,
@@ -250,7 +250,7 @@ class Line:
                 _BLEND_FWHM * (peak.significance >= _WIDTH_MEASURABLE) if faint else _STRAY_FWHM
             )
         else:
-            change = abs(math.log(max(height * self._percent_per_channel / 100, 1e-9)))
+            change = abs(math.log(max(self._gain(peak), 1e-9)))
             gain_err = math.hypot(gain_err, _NONLINEAR_SHARE * change)
             noise = math.hypot(peak.position_err, reference.position.err, gain_err * height)
             leeway = _BLEND_FWHM if self._changing_samples else _STRAY_FWHM
@@ -320,9 +320,8 @@ class Line:
         if moved > 4 * noise and not doubt:
             follow = max(follow, 0.5)
         crowded = bool(doubt) and self._is_disturbed(peak, part)
-        reference.anchor += (
-            0.0 if crowded else follow * (shift.undo(peak.position) - reference.anchor)
-        )
+        if not crowded:
+            reference.anchor += follow * (shift.undo(peak.position) - reference.anchor)
         if not reference.position.closed and learning and not doubt and self._calm:
             reference.home = reference.anchor
             reference.surroundings = reference.surroundings.toward(
@@ -339,12 +338,8 @@ class Line:
         reference.area_per_s += weight * (per_s - reference.area_per_s)
         reference.information += weight * (information - reference.information)
         reference.counts_per_s = rate
-        reference.last, reference.lost_since, reference.lost_s, reference.hidden_s = (
-            peak,
-            None,
-            0.0,
-            0.0,
-        )
+        reference.last, reference.lost_since = peak, None
+        reference.lost_s = reference.hidden_s = 0.0
 
         wide = peak if strong else self._gather_width(part, shift) if steady else None
         if strong or not steady:
@@ -386,14 +381,14 @@ class Line:
         peak, reference.shape = best
         reference.shape_width = reference.width = reference.recent_width = peak.fwhm / shift.gain
         reference.anchor = reference.home = shift.undo(peak.position)
-        reference.misfit = max(peak.chi2_ndf - 1, 0.0) / peak.area
+        reference.misfit = _misfit(peak)
         reference.surroundings = Surroundings.of(peak, part)
         if not reference.position.closed:
             reference.position = Baseline(peak.position, peak.position_err)
         elif reference.position.err:
             reference.position.value += peak.position - rough.position
         if reference.log_fwhm.err:
-            reference.log_fwhm = Baseline(math.log(peak.fwhm), peak.fwhm_err / peak.fwhm)
+            reference.log_fwhm = _log_fwhm(peak)
         self._for_width = None
         self._set_limits()
 
@@ -406,8 +401,11 @@ class Line:
         return self._fit(part, shift, self.reference.anchor, self.reference.width, 0.0, free=True)
 
     def _is_disturbed(self, peak: Peak, part: Sum) -> bool:
-        gain = (peak.position - self._zero) * self._percent_per_channel / 100
-        return self._changing_samples or self.reference.is_disturbed(peak, part, gain)
+        return self._changing_samples or self.reference.is_disturbed(peak, part, self._gain(peak))
+
+    def _gain(self, peak: Peak) -> float:
+        """Its pulse height over that of the reference."""
+        return (peak.position - self._zero) * self._percent_per_channel / 100
 
     def _test_position(self, peak: Peak, part: Sum | None, shift: GainShift, time: float) -> None:
         reference, mean = self.reference, self.reference.position
@@ -436,24 +434,30 @@ class Line:
     def _test_width(self, peak: Peak, part: Sum, time: float, learning: bool) -> None:
         reference, mean = self.reference, self.reference.log_fwhm
         # A higher gain widens a line in channels. A lower one need not narrow it: noise stays.
-        gain = max((peak.position - self._zero) * self._percent_per_channel / 100, 1.0)
+        gain = max(self._gain(peak), 1.0)
         value, err = math.log(peak.fwhm / gain), max(peak.fwhm_err / peak.fwhm, 1e-6)
         growth, limits = value - mean.value, self._width_limits
         reference.growth_percent = 100 * math.expm1(growth)
         if growth > limits[0] or not reference.wider.quiet:
             margin = (
-                mean.margin(limits[0])
-                + self.reference.doubt(peak) * err
-                + reference.false_growth(part)
+                mean.margin(limits[0]) + reference.doubt(peak) * err + reference.false_growth(part)
             )
             margin += math.log(reference.width_doubt)
             reference.wider.add(growth, err, limits, time, margin, peak.significance**2 / 8)
-        if not mean.closed and learning and not self.reference.doubt(peak):
+        if not mean.closed and learning and not reference.doubt(peak):
             if reference.wider.severity or self.drift.severity:
                 mean.drop_offers()
             else:
                 mean.offer(value, err, reference.wider.quiet, limits[0])
             self._set_limits()
+
+
+def _log_fwhm(peak: Peak) -> Baseline:
+    return Baseline(math.log(peak.fwhm), peak.fwhm_err / peak.fwhm)
+
+
+def _misfit(peak: Peak) -> float:
+    return max(peak.chi2_ndf - 1, 0.0) / peak.area
 
 
 def _strength(peak: Peak, part: Sum) -> tuple[float, float, float, float]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from daq.analysis import Peak, fit_line
 from daq.analysis.matching.evidence import CLEAR_PEAK, SAME_FWHM, Answer, Sought
-from daq.analysis.peak import moved
+from daq.analysis.peak import has_peak_at, moved
 from daq.config.monitor import LineConfig, MonitorConfig
 from daq.monitor import adoption
 from daq.monitor.line import FADED, Line
@@ -180,24 +180,19 @@ class LineList:
         if not self.states or (changing and len(present) < adoption.LEAST_PRESENT):
             self._adopt_until = math.inf
         found: list[Line] = []
-        for peak in (
-            adoption.worth_adopting(spectrum, changing) if total <= self._adopt_until else ()
-        ):
+        worthy = adoption.worth_adopting(spectrum, changing) if total <= self._adopt_until else ()
+        for peak in worthy:
             name = f"ch{spectrum.state.drift.apply(peak.position):.0f}"
             place = spectrum.state.link.undo(peak.position)
-            if (
-                len(present) >= adoption.MOST_PRESENT
-                or name in self.states
-                or self._has_line_at(place)
-            ):
+            taken = has_peak_at((each.peak for each in self.states.values() if each.peak), place)
+            if len(present) >= adoption.MOST_PRESENT or name in self.states or taken:
                 continue
             self.states[name] = LineState()
             self._place(name, peak, spectrum)
             self._inherit(name)
-            if name not in self.followed and spectrum.block is spectrum.state.counts:
-                if not (
-                    line := self._take_reference(name, spectrum.whole, peak, spectrum, base, time)
-                ):
+            if name not in self.followed and spectrum.is_fresh:
+                line = self._take_reference(name, spectrum.whole, peak, spectrum, base, time)
+                if line is None:
                     del self.states[name]
                     continue
                 found.append(line)
@@ -260,10 +255,8 @@ class LineList:
         self._gathered.pop(name, None)
         if reference := state.reference:
             assert state.peak is not None
-            state.peak, state.settled = (
-                replace(state.peak, position=state.place or reference.anchor),
-                True,
-            )
+            state.peak = replace(state.peak, position=state.place or reference.anchor)
+            state.settled = True
         state.reference = None
         if state.stated is None and (reference is None or reference.lost_since is not None):
             del self.states[name]
@@ -303,9 +296,9 @@ class LineList:
                 self._spare[name] = state.reference
             self.edited = True
             return LineState(new, hint_is_new=True)
-        if (old.reference_channel, old.reference_fwhm) != (
-            new.reference_channel,
-            new.reference_fwhm,
+        if (
+            old.reference_channel != new.reference_channel
+            or old.reference_fwhm != new.reference_fwhm
         ):
             state.rebased, state.channel_ratio = False, 1.0
             if old.reference_channel and not new.reference_channel:
@@ -368,10 +361,6 @@ class LineList:
         self._spare.pop(name, None)
         self._young.add(name)
         return line
-
-    def _has_line_at(self, place: float) -> bool:
-        peaks = (state.peak for state in self.states.values())
-        return any(peak and abs(peak.position - place) < peak.fwhm for peak in peaks)
 
 
 def _is_at(reference: LineReference, peak: Peak) -> bool:

@@ -8,7 +8,7 @@ from daq.alarms import ALARM, CLEAR, DETECTOR_KINDS, WARNING, Alarm, AlarmTable,
 from daq.analysis import Peak
 from daq.analysis.matching.evidence import Evidence, Sought
 from daq.analysis.matching.lines import match
-from daq.analysis.peak import moved
+from daq.analysis.peak import has_peak_at, moved
 from daq.analysis.rebin import rebin
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
@@ -19,7 +19,7 @@ from daq.monitor.line_list import LineList
 from daq.monitor.rates import outage
 from daq.monitor.sums import Sum
 from daq.monitor.values import Assessment, Condition, EpochRecord, LineReading, Remains
-from daq.monitor.watch import Watch, is_overdue
+from daq.monitor.watch import Watch
 from daq.spectrum import NO_SHIFT, Calibration, Counts, GainShift, Slice
 
 log = logging.getLogger(__name__)
@@ -162,7 +162,7 @@ class Monitor:
             self._report_reading(line, time)
         for line in lines.followed.values():
             self._report_loss(line, time)
-        overdue = is_overdue(watch.looked_s, watch.looked_counts)
+        overdue = watch.overdue
         for name, absence in watch.absent.items():
             if name in lines.awaited and (overdue or watch.looked_s >= absence.patience_s):
                 if lines.states[name].stated is None:
@@ -204,22 +204,16 @@ class Monitor:
         elif not watch.is_blind:
             return
         elif scale.calibration or table.severity("calibration") or self.condition != "blind":
-            since, changed = (
-                time - watch.gain.unknown_s,
-                watch.gain.candidate or watch.gain.just_changed,
-            )
-            severity, text = (
-                ALARM,
-                alarm_text.unknown_gain(since) if changed else alarm_text.NO_PEAK,
-            )
+            severity, text = ALARM, alarm_text.NO_PEAK
+            if watch.gain.candidate or watch.gain.just_changed:
+                text = alarm_text.unknown_gain(time - watch.gain.unknown_s)
         else:
             return
         table.set("calibration", None, severity, time, text)
 
     def _scale_trouble(self) -> tuple[int, str]:
         watch, scale = self._watch, self._watch.scale
-        withheld = scale.calibration is None
-        overdue = is_overdue(watch.looked_s, watch.looked_counts)
+        withheld, overdue = scale.calibration is None, watch.overdue
         # A weak spectrum may yet settle what it has left open.
         plain = overdue or (watch.stands_out and watch.looked_s >= PLAIN_S)
         standing = self._table.severity("calibration") > CLEAR
@@ -417,7 +411,7 @@ class Monitor:
         whole = spectrum is None or watch.window_shift is not None
         found, lines = list(peaks) if whole else [], {}
         for peak in (moved(p, spectrum.state.drift) for p in spectrum.peaks) if spectrum else ():
-            if not any(abs(peak.position - each.position) < each.fwhm for each in found):
+            if not has_peak_at(found, peak.position):
                 found.append(peak)
         for name in self.current_lines:
             last = self._lines.followed[name].reference.last
@@ -442,9 +436,8 @@ class Monitor:
         if found is None or (place := found.place) is None:
             return None
         sought = {line: Sought(self._watch.gain.shift.apply(place))}
-        return match(peaks, Evidence(lines=sought, reach=1.0, least_significance=0.0)).peaks.get(
-            line
-        )
+        evidence = Evidence(lines=sought, reach=1.0, least_significance=0.0)
+        return match(peaks, evidence).peaks.get(line)
 
     def save(self) -> bytes:
         self._state.alarms = self.alarms

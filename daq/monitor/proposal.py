@@ -6,10 +6,11 @@ from typing import Any
 
 from daq import analysis
 from daq.analysis.calibration import through_points
-from daq.analysis.matching.blends import UNNAMED
+from daq.analysis.matching.blends import UNNAMED, is_named
 from daq.analysis.matching.evidence import Evidence
 from daq.analysis.matching.lines import match, peak_near
-from daq.analysis.peak import Match, Peak
+from daq.analysis.nuclides import BACKGROUND
+from daq.analysis.peak import Match, Peak, misses
 from daq.errors import InputError
 from daq.spectrum import Calibration, Counts
 
@@ -84,8 +85,7 @@ def _by_sources(peaks: Sequence[Peak], evidence: Evidence) -> Proposal:
         raise InputError(
             f"{why}. Name every source that is present, count longer, or give the peaks' energies"
         )
-    named = [each for each in answer.matches if not each.source.startswith(UNNAMED)]
-    found = {each.source for each in named} | {"background"}
+    found = {each.source for each in answer.matches if is_named(each)} | {BACKGROUND}
     remarks = [answer.doubt] if answer.doubt else []
     if len(answer.matches) == 1:
         remarks.append("one peak looks the same whatever its nuclide, so nothing checks the name")
@@ -106,8 +106,8 @@ def _peak_at(counts: Counts | None, peaks: Sequence[Peak], channel: float) -> Pe
 
 
 def _check(scale: Calibration, peak: Peak, energy_kev: float, what: str) -> None:
-    got_kev = scale.energy_kev(peak.position)
-    if abs(got_kev - energy_kev) > peak.fwhm * scale.kev_per_channel(peak.position) / 2:
+    if misses(peak, scale, energy_kev):
+        got_kev = scale.energy_kev(peak.position)
         raise InputError(
             f"these points put {what} at {got_kev:.1f} keV, and not at {energy_kev:g}; "
             "check the energies"

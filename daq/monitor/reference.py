@@ -10,6 +10,7 @@ from daq.analysis import LineShape, Peak, find_peaks, fit_line
 from daq.analysis.gain import GainFit, Landmarks
 from daq.analysis.matching.evidence import CLEAR_PEAK
 from daq.analysis.matching.shift import Measured, without_pulsers
+from daq.analysis.peak import scaled
 from daq.monitor.sums import Sum
 from daq.monitor.surroundings import RESOLVED_FWHM
 from daq.spectrum import NO_SHIFT, GainShift
@@ -46,6 +47,10 @@ class ReferenceState:
     peaks: list[Peak] | None = None
     """None until the counts have been searched."""
 
+    def drift_at(self, shift: GainShift) -> GainShift:
+        """What `drift` is if the first channels have that shift."""
+        return shift.after(self.link.inverse())
+
 
 class ReferenceSpectrum:
     """It grows, from blocks that are brought to its gain, until its own noise is small."""
@@ -71,6 +76,15 @@ class ReferenceSpectrum:
     def measured(self) -> Measured:
         counts = self.state.counts
         return Measured(self.peaks, counts.live_s, self.zero_channel, counts.counts)
+
+    @property
+    def all_peaks(self) -> list[Peak]:
+        return self.peaks + self.late_peaks
+
+    @property
+    def is_fresh(self) -> bool:
+        """Its own counts are the latest that it has seen."""
+        return self.block is self.state.counts
 
     def _build(self, counts: Sum, peaks: list[Peak] | None) -> None:
         growth, self.state.counts = counts.total / self.state.counts.total, counts
@@ -209,12 +223,7 @@ def _with_peaks_kept(peaks: list[Peak], earlier: list[Peak], growth: float) -> l
         # A faint peak's first place may have been that of a blend.
         if old.significance >= CLEAR_PEAK * (3 if strangers else 1) and not found:
             significance = max([old.significance, *(new.significance for new in strangers)])
-            kept = replace(
-                old,
-                area=growth * old.area,
-                area_err=growth * old.area_err,
-                significance=significance,
-            )
+            kept = replace(scaled(old, growth), significance=significance)
             peaks = [*(peak for peak in peaks if peak not in strangers), kept]
     return peaks
 

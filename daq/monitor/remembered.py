@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from daq.analysis import Peak
-from daq.analysis.peak import moved
+from daq.analysis.peak import moved, scaled
 from daq.monitor.reference import ReferenceSpectrum
 
 NO_FLUCTUATION = 10.0
@@ -18,10 +18,6 @@ class Remembered:
     peak: Peak
     """In the first channels, with its area for a live second."""
     sightings: int = 1
-
-
-def scaled(peak: Peak, factor: float) -> Peak:
-    return replace(peak, area=factor * peak.area, area_err=factor * peak.area_err)
 
 
 def as_in(spectrum: ReferenceSpectrum, remembered: list[Remembered]) -> list[Peak]:

@@ -28,7 +28,7 @@ _OVERDUE_S, _OVERDUE_COUNTS, _LONG_OVERDUE_S = 600.0, 1e6, 6 * 3600.0
 """A peak that has not shown is overdue after the first two together, or after the third."""
 
 
-def is_overdue(real_s: float, counts: float) -> bool:
+def _is_overdue(real_s: float, counts: float) -> bool:
     return real_s >= (_OVERDUE_S if counts >= _OVERDUE_COUNTS else _LONG_OVERDUE_S)
 
 
@@ -88,7 +88,12 @@ class Watch:
         if gain.candidate and not gain.state.ended and self._has_waited():
             return True
         first_block = gain.just_changed and gain.unknown_s <= self._interval_s
-        return is_overdue(gain.unknown_s, gain.unknown_counts) and not first_block
+        return _is_overdue(gain.unknown_s, gain.unknown_counts) and not first_block
+
+    @property
+    def overdue(self) -> bool:
+        """The lines and sources should have shown by now."""
+        return _is_overdue(self.looked_s, self.looked_counts)
 
     @property
     def base(self) -> GainShift:
@@ -156,10 +161,8 @@ class Watch:
                 gain.add_peaks(peaks, window.live_s)
             found = self._find_lines(new, current, time)
         read = [(line, line.reference.last) for line in found]
-        for name, line in lines.followed.items():
-            if line not in found and (
-                peak := self._measure(name, line, new, peaks, time, scanning)
-            ):
+        for line in lines.followed.values():
+            if line not in found and (peak := self._measure(line, new, peaks, time, scanning)):
                 read.append((line, peak))
         return read
 
@@ -266,9 +269,8 @@ class Watch:
         if self._matched is None or self._matched[0] != self.gain.generation:
             if self._matched and self._matched[1] is spectrum:
                 lines.relink(link.inverse().after(self._matched[2]))
-            fresh = spectrum.block is spectrum.state.counts and not (
-                self._matched and self._matched[1] is spectrum
-            )
+            else:
+                fresh = spectrum.is_fresh
             self._matched = self.gain.generation, spectrum, link
             self._match(spectrum)
             # A block that holds a change gives no reference, unless it is a sample's only one.
@@ -299,7 +301,7 @@ class Watch:
             channels=len(counts.counts),
             total_counts=counts.total,
         )
-        answer = match(spectrum.peaks + spectrum.late_peaks, evidence)
+        answer = match(spectrum.all_peaks, evidence)
         scale.take(answer, link)
         self.lines.take(answer, spectrum)
         self.absent = {
@@ -314,9 +316,9 @@ class Watch:
             self.stands_out = max(peak.significance for peak in gammas) >= UNMISTAKABLE
 
     def _measure(
-        self, name: str, line: Line, new: Sum, peaks: list[Peak], time: float, scanning: bool
+        self, line: Line, new: Sum, peaks: list[Peak], time: float, scanning: bool
     ) -> Peak | None:
-        gain, state, reference = self.gain, self.lines.states[name], line.reference
+        gain, state, reference = self.gain, self.lines.states[line.name], line.reference
         may_leave = self._config.changing_samples and state.stated is None
         if may_leave and (state.missed_spectra or not gain.current):
             return None

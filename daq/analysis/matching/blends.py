@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from daq.analysis.nuclides import SOURCES, GammaLine, lines_of
+from daq.analysis.peak import Match
 
 _TRIED_LINES = 3
 """Of each source."""
@@ -23,13 +24,15 @@ UNNAMED_LINES = {
     source: tuple(replace(line, source=UNNAMED + source) for line in lines_of([source]))
     for source in SOURCES
 }
+POTASSIUM = GammaLine(f"{UNNAMED}K", 1460.822, 0.8)
 AMBIENT = (
-    GammaLine(f"{UNNAMED}K", 1460.822, 0.8),
+    POTASSIUM,
     GammaLine(f"{UNNAMED}Tl", 2614.511, 0.5),
     GammaLine(f"{UNNAMED}Bi", 609.312, 0.3, is_group=True),  # with 583 keV, in a scintillator
     GammaLine(f"{UNNAMED}Bi, high", 1764.494, 0.3),
 )
 """Lines that need no source. In place of an intensity, each has the chance that it shows."""
+AMBIENT_ODDS = {line.source: math.log(line.intensity_percent) for line in AMBIENT}
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +48,10 @@ class Blend:
     @property
     def strength(self) -> float:
         return self.area * self.energy_kev
+
+
+def is_named(match: Match) -> bool:
+    return not match.source.startswith(UNNAMED)
 
 
 def leading(lines: Sequence[GammaLine]) -> list[GammaLine]:

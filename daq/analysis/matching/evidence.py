@@ -15,6 +15,8 @@ NEAR_FWHM, NEAR_SHARE = 1.5, 0.01
 """A hint is near a peak within the larger of these."""
 SAME_FWHM = 0.35
 """A peak is at a measured place within this."""
+LOG_SPAN = 2.5
+"""Chance peaks spread over this range of ln(position)."""
 
 
 @dataclass(frozen=True, slots=True)

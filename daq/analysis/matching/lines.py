@@ -10,14 +10,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from daq.analysis.calibration import adjust, calibrate
-from daq.analysis.matching.blends import AMBIENT, UNNAMED, leading
+from daq.analysis.matching.blends import AMBIENT_ODDS, is_named, leading
 from daq.analysis.matching.evidence import CLEAR_PEAK, SAME_FWHM, Answer, Evidence, Sought
 from daq.analysis.matching.hints import place_by_hints
 from daq.analysis.matching.pattern import MIN_LEAD, MIN_ODDS, Seen, Trial
 from daq.analysis.matching.scales import PROOF, Scales, recognise
 from daq.analysis.matching.shift import Measured
 from daq.analysis.nuclides import LIBRARY
-from daq.analysis.peak import Match, Origin, Peak
+from daq.analysis.peak import Match, Origin, Peak, fwhm_kev, misses
 from daq.errors import InputError
 from daq.spectrum import NO_SHIFT, Calibration, GainShift, channel_of
 
@@ -25,7 +25,7 @@ _CLEAN_FWHM, _FAINT_FWHM = 0.03, 0.15
 """The errors of a source's strong lines, and of lines that may well be blends."""
 _TYPED_REACH = 1.03
 """The factor by which a channel that is given with its energy may be off."""
-_OF_THE_ROOM = {line.source for line in AMBIENT}
+_TAKEN = "its channel means the peak of another line"
 
 
 def match(peaks: Sequence[Peak], evidence: Evidence) -> Answer:
@@ -68,25 +68,19 @@ def match(peaks: Sequence[Peak], evidence: Evidence) -> Answer:
     ):
         return answer
     answer = _by_energy(answer, best, clear, evidence, proven and not remembered)
-    if not (
-        remembered
-        or proven
-        or evidence.sources
-        or answer.peaks.keys() & evidence.energies
-        or answer.doubt
-        or dissent
-    ):
+    with_energy = answer.peaks.keys() & evidence.energies
+    if not (remembered or proven or evidence.sources or with_energy or answer.doubt or dissent):
         return _on_the_devices_word(answer, evidence)
     if (dissent or answer.doubt) and not (proven or remembered):
         return replace(answer, doubt=answer.doubt or dissent)
 
-    named = [each for each in answer.matches if not each.source.startswith(UNNAMED)]
+    named = [each for each in answer.matches if is_named(each)]
     strong = [each for each in named if _is_strong(each)]
     answer = replace(answer, doubt=dissent or answer.doubt, overruled=dissent is not None)
     # The link to the earlier spectrum has used these peaks already, and all the others too.
     if remembered and len(strong) <= evidence.earlier_lines:
         return replace(answer, scale=evidence.earlier)
-    if as_earlier and named and not (strong or dissent or answer.peaks.keys() & evidence.energies):
+    if as_earlier and named and not (strong or dissent or with_energy):
         return replace(answer, scale=evidence.earlier, origin="sources")
     if not named:
         return (
@@ -103,15 +97,10 @@ def match(peaks: Sequence[Peak], evidence: Evidence) -> Answer:
         for each in answer.matches
         if each.peak.reliable or each.peak in own or each in kept
     ]
-    by_lines = answer.peaks.keys() & evidence.energies or not evidence.sources
-    origin: Origin = "lines" if by_lines else "sources"
+    origin: Origin = "lines" if with_energy or not evidence.sources else "sources"
     scale = adjust(base, points, evidence.channels)
-    for name in answer.peaks.keys() & evidence.energies:
-        at, kev = answer.peaks[name], evidence.energies[name]
-        if (
-            abs(scale.energy_kev(at.position) - kev)
-            > at.fwhm * scale.kev_per_channel(at.position) / 2
-        ):
+    for name in with_energy:
+        if misses(answer.peaks[name], scale, kev := evidence.energies[name]):
             return replace(answer, doubt=f"the other peaks do not put line {name} at {kev:g} keV")
     return replace(
         answer, scale=scale, origin=origin, lines=len(strong), proven=best.odds >= 2 * PROOF
@@ -149,7 +138,7 @@ def shift_by_known_lines(spectrum: Measured, expected: Calibration) -> GainShift
     scale = adjust(
         expected,
         [
-            _loosened(each, expected, _is_strong(each) and each.source not in _OF_THE_ROOM)
+            _loosened(each, expected, _is_strong(each) and each.source not in AMBIENT_ODDS)
             for each in known
         ],
         channels,
@@ -173,8 +162,7 @@ def looks_like_kev(channel: float, peaks: Sequence[Peak], scale: Calibration | N
     if scale is None:
         return any(abs(line.energy_kev - channel) < 1 for line in leading(LIBRARY))
     return any(
-        abs(scale.energy_kev(peak.position) - channel)
-        < max(scale.kev_per_channel(peak.position) * peak.fwhm / 2, 1.0)
+        abs(scale.energy_kev(peak.position) - channel) < max(fwhm_kev(peak, scale) / 2, 1.0)
         for peak in peaks
     )
 
@@ -194,7 +182,7 @@ def _by_channel(peaks: list[Peak], evidence: Evidence) -> Answer:
     ambiguous = dict.fromkeys(unsure, "its channel could mean more than one peak")
     for name, peak in placed.items():
         if peak in measured.values():
-            ambiguous[name] = "its channel means the peak of another line"
+            ambiguous[name] = _TAKEN
     return Answer({n: p for n, p in placed.items() if n not in ambiguous} | measured, ambiguous)
 
 
@@ -229,7 +217,7 @@ def _by_energy(
                 continue
             apart = abs(each.energy_kev - energy_kev)
             if (
-                each.source.startswith(UNNAMED)
+                not is_named(each)
                 and apart
                 > each.energy_kev_err
                 + SAME_FWHM * best.miss(each.peak.position, energy_kev)[1] * energy_kev
@@ -246,7 +234,7 @@ def _by_energy(
             and sum(peak == placed[name] for peak in placed.values()) > 1
         ):
             del placed[name]
-            ambiguous[name] = "its channel means the peak of another line"
+            ambiguous[name] = _TAKEN
     refuted = frozenset(evidence.energies.keys() - placed.keys() if overrules else ())
     return Answer(
         placed,
@@ -267,9 +255,8 @@ def _dissent(best: Trial, evidence: Evidence) -> str | None:
     line = max(best.matches(), key=lambda each: each.peak.area * each.energy_kev, default=None)
     if (device := evidence.device) is None or line is None:
         return None
-    channel = line.peak.position
-    device_kev = device.energy_kev(channel)
-    if abs(device_kev - line.energy_kev) <= line.peak.fwhm * device.kev_per_channel(channel):
+    device_kev = device.energy_kev(line.peak.position)
+    if abs(device_kev - line.energy_kev) <= fwhm_kev(line.peak, device):
         return None
     return (
         f"the peak that seems to be {line.energy_kev:g} keV is at {device_kev:.1f} keV "
@@ -282,6 +269,5 @@ def _is_strong(each: Match) -> bool:
 
 
 def _loosened(each: Match, scale: Calibration, clean: bool) -> Match:
-    fwhm_kev = each.peak.fwhm * scale.kev_per_channel(each.peak.position)
-    err = (_CLEAN_FWHM if clean else _FAINT_FWHM) * fwhm_kev
+    err = (_CLEAN_FWHM if clean else _FAINT_FWHM) * fwhm_kev(each.peak, scale)
     return replace(each, energy_kev_err=math.hypot(each.energy_kev_err, err))

@@ -15,7 +15,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
-from daq.analysis.matching.blends import AMBIENT, UNNAMED, UNNAMED_LINES, Blend, blends_of, leading
+from daq.analysis.matching.blends import (
+    AMBIENT,
+    AMBIENT_ODDS,
+    POTASSIUM,
+    UNNAMED,
+    UNNAMED_LINES,
+    Blend,
+    blends_of,
+    leading,
+)
+from daq.analysis.matching.evidence import LOG_SPAN
 from daq.analysis.nuclides import NATURAL, GammaLine, lines_of
 from daq.analysis.peak import Match, Peak
 from daq.spectrum import Calibration
@@ -34,8 +44,6 @@ _BENT, _BENT_ODDS = ((0.25, _BOW_FWHM), (0.05, 1.0)), -0.7
 """Both, for an ADC with a pedestal and for a crystal far from linear, and their log odds."""
 _SCATTER_FWHM, _DOUBTFUL_SCATTER_FWHM = 0.1, 0.2
 _GATE_SIGMAS = 5.0
-_LOG_SPAN = 2.5
-"""Chance peaks spread over this range of ln(position)."""
 
 # FWHM over the root of the energy, in keV: germanium reaches 0.04, and 16 % at 662 keV is 4.1.
 _SHARPEST, _BROADEST = 0.025, 4.1
@@ -70,7 +78,6 @@ UNNAMED_SOURCE = -3.0
 """The prior log odds of a source that nobody has named."""
 _AMBIENT_SHARE = 0.15
 """The most that a line of the background holds of all counts."""
-_AMBIENT_ODDS = {line.source: math.log(line.intensity_percent) for line in AMBIENT}
 
 
 @dataclass(frozen=True, slots=True)
@@ -232,7 +239,7 @@ class Trial:
         trial.odds = _DOUBTFUL_FIRST * (not seen.peaks[anchor].reliable)
         trial.odds -= _resolution_cost(trial.root_kev)
         trial._accept(anchor, own)
-        trial._look_for_all([each for each in others if each.source not in _AMBIENT_ODDS])
+        trial._look_for_all([each for each in others if each.source not in AMBIENT_ODDS])
         return trial._with_ambient(others)
 
     @classmethod
@@ -243,9 +250,9 @@ class Trial:
         energy_kev, fwhm = seen.position[0], seen.fwhm[0]
         sigmas = _SCATTER_FWHM * fwhm, max(fwhms * fwhm, share * energy_kev), 0.0
         trial = cls(seen, 0, energy_kev, sigmas)
-        blends, absent = blends_of(lines, fwhm / math.sqrt(energy_kev), None), 0.0
+        blends, absent = blends_of(lines, fwhm / math.sqrt(energy_kev)), 0.0
         # One source at a time, lest a chance match make the rest of an absent one count as missing.
-        for source in dict.fromkeys(b.source for b in blends if b.source not in _AMBIENT_ODDS):
+        for source in dict.fromkeys(b.source for b in blends if b.source not in AMBIENT_ODDS):
             fuller = trial._with([blend for blend in blends if blend.source == source])
             if fuller.absent or fuller.odds < trial.odds + MIN_ODDS:
                 absent -= _ABSENT_COST
@@ -256,7 +263,7 @@ class Trial:
         return trial._with_ambient(blends)
 
     def _with_ambient(self, blends: list[Blend]) -> "Trial":
-        if not (ambient := [blend for blend in blends if blend.source in _AMBIENT_ODDS]):
+        if not (ambient := [blend for blend in blends if blend.source in AMBIENT_ODDS]):
             return self
         trial = self._with(ambient)
         trial.absent, trial._bare = self.absent, self
@@ -282,7 +289,7 @@ class Trial:
         best = self
         found = {blend.source.removeprefix(UNNAMED) for blend in self._matched.values()}
         left = {
-            source: blends_of(lines, self.root_kev, None)
+            source: blends_of(lines, self.root_kev)
             for source, lines in UNNAMED_LINES.items()
             if source not in found
         }
@@ -320,14 +327,14 @@ class Trial:
         explained = sum(self._seen.share[index] for index in self._matched)
         self.unexplained = _UNEXPLAINED_COST * math.log(max(explained, 1e-9))
         found = {blend.source for blend in self._matched.values()}
-        absent = {blend.source for blend in missing} - found - _AMBIENT_ODDS.keys()
+        absent = {blend.source for blend in missing} - found - AMBIENT_ODDS.keys()
         if "K-40" in absent and found.intersection(NATURAL):
             self.odds -= _ABSENT_COST  # it is the strongest line of nearly every background
         self.absent = -_ABSENT_COST * len(absent)
 
     def and_also(self, lines: Sequence[GammaLine]) -> "Trial":
         blends = blends_of(lines, self.root_kev)
-        named = self._with([blend for blend in blends if blend.source not in _AMBIENT_ODDS])
+        named = self._with([blend for blend in blends if blend.source not in AMBIENT_ODDS])
         return named._with_ambient(blends)
 
     @property
@@ -411,14 +418,10 @@ class Trial:
 
     def _likeliest(self, blend: Blend) -> tuple[float, int]:
         """The log odds of the best peak for a line, and its index."""
-        seen, place, (_, spread) = (
-            self._seen,
-            self._place(blend.energy_kev),
-            self._uncertainty(blend),
-        )
-        reach = _GATE_SIGMAS * math.sqrt(spread) + self.root_kev * place / math.sqrt(
-            blend.energy_kev
-        )
+        seen, place = self._seen, self._place(blend.energy_kev)
+        _, spread = self._uncertainty(blend)
+        fwhm = self.root_kev * place / math.sqrt(blend.energy_kev)
+        reach = _GATE_SIGMAS * math.sqrt(spread) + fwhm
         low, high, most_log_area = place - reach, place + reach, math.inf
         if not seen.between(low, high):
             return -math.inf, 0
@@ -427,19 +430,19 @@ class Trial:
                 low = max(low, math.nextafter(seen.position[index], math.inf))
             else:
                 high = min(high, seen.position[index])
-        if blend.source == AMBIENT[0].source and seen.total_counts:
+        if blend.source == POTASSIUM.source and seen.total_counts:
             most_log_area = math.log(_AMBIENT_SHARE * seen.total_counts)
-        elif blend.source in _AMBIENT_ODDS and blend.source != AMBIENT[0].source:
+        elif blend.source in AMBIENT_ODDS and blend.source != POTASSIUM.source:
             # A background that shows at all shows K-40, and nothing that is far stronger.
             matched = self._matched.items()
             potassium = (
-                i for i, each in matched if abs(each.energy_kev - AMBIENT[0].energy_kev) < 1
+                i for i, each in matched if abs(each.energy_kev - POTASSIUM.energy_kev) < 1
             )
             most_log_area = max((seen.log_area[i] + 1 for i in potassium), default=-math.inf)
         expected, best = self._expected(blend), (-math.inf, 0)
         for index in seen.between(low, high):
             position, variance = seen.position[index], spread + seen.variance[index]
-            chance = math.sqrt(2 * math.pi * variance) * (index + 1) / (_LOG_SPAN * position)
+            chance = math.sqrt(2 * math.pi * variance) * (index + 1) / (LOG_SPAN * position)
             odds = -0.5 * (position - place) ** 2 / variance - math.log(chance)
             if expected:
                 allowed = expected.tolerance**2 + seen.log_area_variance[index]
@@ -449,7 +452,7 @@ class Trial:
             if not seen.peaks[index].reliable:
                 odds = min(odds, _DOUBTFUL_PROOF)
             if seen.log_area[index] <= most_log_area:
-                best = max(best, (odds + _AMBIENT_ODDS.get(blend.source, 0.0), index))
+                best = max(best, (odds + AMBIENT_ODDS.get(blend.source, 0.0), index))
         return best
 
     def _expected(self, blend: Blend) -> _Expected | None:

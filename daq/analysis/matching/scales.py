@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 
 from daq.analysis.calibration import calibrate
-from daq.analysis.matching.blends import AMBIENT, UNNAMED, UNNAMED_LINES, leading
+from daq.analysis.matching.blends import AMBIENT, POTASSIUM, UNNAMED_LINES, is_named, leading
 from daq.analysis.matching.evidence import NEAR_FWHM, NEAR_SHARE, SAME_FWHM, Evidence, Sought
 from daq.analysis.matching.pattern import UNNAMED_SOURCE, Seen, Trial
 from daq.analysis.nuclides import LIBRARY, NATURAL, SOURCES, GammaLine, lines_of
@@ -54,7 +54,7 @@ class Scales:
         self._priors: dict[Trial, float] = {}
         prior = _EARLIER if evidence.earlier_is_sure else _EDITED
         self.earlier = self._try_scale(evidence.earlier, _EARLIER_SIGMA, prior)
-        self.device = self._try_scale(evidence.device, _DEVICE_SIGMA, _DEVICE)
+        self._try_scale(evidence.device, _DEVICE_SIGMA, _DEVICE)
         if not (self.earlier and evidence.earlier_is_sure and self.earlier.odds >= PROOF):
             self._try_peaks(placed)
             self._try_other_sources()
@@ -82,39 +82,33 @@ class Scales:
     def _try_peaks(self, placed: Mapping[str, Peak]) -> None:
         seen, own, evidence = self._seen, self._own, self._evidence
         firsts = [*own.values(), *leading(lines_of(evidence.sources))]
-        firsts += [line for line in self._lines if line == AMBIENT[0]]
+        firsts += [line for line in self._lines if line == POTASSIUM]
         starts = list(product(seen.anchors(), firsts))
         for name, peak in placed.items():
-            starts += (
-                [(seen.peaks.index(peak), own[name])] if name in own and peak in seen.peaks else []
-            )
+            if name in own and peak in seen.peaks:
+                starts.append((seen.peaks.index(peak), own[name]))
         for (index, first), share in product(dict.fromkeys(starts), _OFFSETS):
             trial = Trial.from_peak(seen, self._lines, index, first, share * self._end)
             self._priors[trial] = _OFFSETS[share] + UNNAMED_SOURCE * self._is_faint(trial)
 
     def _is_faint(self, trial: Trial) -> bool:
         """Faint peaks are more likely the background's than a source's, unless that is named."""
-        named = sum(m.peak.area for m in trial.matches() if not m.source.startswith(UNNAMED))
+        named = sum(m.peak.area for m in trial.matches() if is_named(m))
         ambient = sum(m.peak.area for m in trial.matches()) - named
         least = max(_SOURCE_SHARE * self._evidence.total_counts, ambient)
-        return AMBIENT[0] in self._lines and 0 < named < least
+        return POTASSIUM in self._lines and 0 < named < least
 
     def _try_other_sources(self) -> None:
         if not (ranked := self._ranked()):
             return
         best, strongest = ranked[0][1], self._seen.peaks[0]
-        named = (each.peak for each in best.matches() if not each.source.startswith(UNNAMED))
+        named = (each.peak for each in best.matches() if is_named(each))
         if best.explains_all and strongest in named:
             return
         sources = set(SOURCES) - {line.source for line in self._lines}
         for trial in _led_by_unnamed(self._seen, sorted(sources), _NO_OFFSET * self._end):
             found = [each.energy_kev for each in trial.matches()]
-            rest = [
-                line
-                for line in self._lines
-                if all(abs(line.energy_kev - kev) > _SAME_KEV for kev in found)
-            ]
-            self._priors[trial.and_also(rest)] = _SWAPPED
+            self._priors[trial.and_also(_other_than(self._lines, found))] = _SWAPPED
 
     def _try_all_hints(self, placed: Mapping[str, Peak]) -> None:
         """A detector may have a far larger offset than any other trial allows."""
@@ -192,13 +186,12 @@ def _expected_lines(evidence: Evidence) -> tuple[list[GammaLine], dict[str, Gamm
         else:
             own[name] = GammaLine(f"line {name}", energy_kev, 100.0)
             lines.append(own[name])
-    return _with_ambient(lines), own
+    return lines + _other_than(AMBIENT, [line.energy_kev for line in lines]), own
 
 
-def _with_ambient(lines: list[GammaLine]) -> list[GammaLine]:
-    energies = [line.energy_kev for line in lines]
-    return lines + [
-        line for line in AMBIENT if all(abs(line.energy_kev - kev) > _SAME_KEV for kev in energies)
+def _other_than(lines: Sequence[GammaLine], energies: Sequence[float]) -> list[GammaLine]:
+    return [
+        line for line in lines if all(abs(line.energy_kev - kev) > _SAME_KEV for kev in energies)
     ]
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from daq.analysis.jit import inner, kernel
 from daq.analysis.landmarks import counts_below, heights, running_sum, threshold_of
-from daq.analysis.matching.evidence import CLEAR_PEAK
+from daq.analysis.matching.evidence import CLEAR_PEAK, LOG_SPAN
 from daq.analysis.peak import Peak
 from daq.spectrum import Doubles, GainShift
 from daq.value import value
@@ -48,8 +48,6 @@ _SAME_WIDTH, _OTHER_WIDTH, _ANY_WIDTH = 0.03, 0.1, 0.3
 _MOST_WIDTH_ODDS = 1.5
 """Blends and edges come in all widths."""
 _SAME_RATE, _ANY_RATE = 0.07, 1.5
-_LOG_SPAN = 2.5
-"""Chance peaks spread over this range of ln(position)."""
 
 _SEEN = 5.0
 """The significance from which a peak's absence counts."""
@@ -409,7 +407,7 @@ def _pairings(
             _pair_up(
                 old, new, gain, start, offset, gain_var, offset_var, i, j, rates_tell, taken, row
             )
-            row[0] += math.log(_LOG_SPAN * density) + (moved != _GAIN) * _OFFSET_CHANGED
+            row[0] += math.log(LOG_SPAN * density) + (moved != _GAIN) * _OFFSET_CHANGED
         if not row[1] > 0:
             row[0] = -math.inf
     return rows
@@ -457,7 +455,7 @@ def _pair_up(
             if rates_tell:
                 odds += _rate_odds(old[i], new[j], rate_change)
             if step >= 0:
-                odds += math.log(_normal(miss, variance) * _LOG_SPAN * new[j, _PLACE])
+                odds += math.log(_normal(miss, variance) * LOG_SPAN * new[j, _PLACE])
             odds = min(odds, new[j, _MOST_ODDS], old[i, _MOST_ODDS])
             if odds > best_odds:
                 best, best_odds, best_variance = i, odds, variance
