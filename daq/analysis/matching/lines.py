@@ -13,9 +13,10 @@ from daq.analysis.calibration import adjust, calibrate
 from daq.analysis.matching.blends import AMBIENT_ODDS, is_named, leading
 from daq.analysis.matching.evidence import CLEAR_PEAK, SAME_FWHM, Answer, Evidence, Sought
 from daq.analysis.matching.hints import place_by_hints
-from daq.analysis.matching.pattern import MIN_LEAD, MIN_ODDS, Seen, Trial
 from daq.analysis.matching.scales import PROOF, Scales, recognise
+from daq.analysis.matching.seen import Seen
 from daq.analysis.matching.shift import Measured
+from daq.analysis.matching.trial import MIN_LEAD, MIN_ODDS, Trial
 from daq.analysis.nuclides import LIBRARY
 from daq.analysis.peak import Match, Origin, Peak, fwhm_kev, misses
 from daq.errors import InputError

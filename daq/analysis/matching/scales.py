@@ -7,7 +7,8 @@ from itertools import product
 from daq.analysis.calibration import calibrate
 from daq.analysis.matching.blends import AMBIENT, POTASSIUM, UNNAMED_LINES, is_named, leading
 from daq.analysis.matching.evidence import NEAR_FWHM, NEAR_SHARE, SAME_FWHM, Evidence, Sought
-from daq.analysis.matching.pattern import UNNAMED_SOURCE, Seen, Trial
+from daq.analysis.matching.seen import Seen
+from daq.analysis.matching.trial import UNNAMED_SOURCE, Trial
 from daq.analysis.nuclides import LIBRARY, NATURAL, SOURCES, GammaLine, lines_of
 from daq.analysis.peak import Match, Peak
 from daq.errors import InputError

@@ -13,59 +13,47 @@ from itertools import product
 
 import numpy as np
 
-from daq.analysis.jit import inner, kernel
+from daq.analysis.jit import kernel
 from daq.analysis.landmarks import counts_below, heights, running_sum, threshold_of
-from daq.analysis.matching.evidence import CLEAR_PEAK, LOG_SPAN
+from daq.analysis.matching.evidence import CLEAR_PEAK
+from daq.analysis.matching.pairing import (
+    ANY_RATE,
+    BOTH,
+    GAIN,
+    MOST_FAINT_ODDS,
+    OFFSET,
+    OFFSET_CHANGED,
+    PLACE,
+    SAME_RATE,
+    STEADY_FWHM,
+    STEADY_SHARE,
+    pairings,
+    peak_table,
+)
 from daq.analysis.peak import Peak
 from daq.spectrum import Doubles, GainShift
 from daq.value import value
 
-WIDEST_GAIN = 10.0
 SURE_LEAD = 5.0
 """The log odds by which a shift must beat every other explanation."""
 
 _MOST_PEAKS, _TRIED_PEAKS, _FINALISTS = 40, 7, 8
 
 # Prior log odds, against an unchanged gain.
-_GAIN_CHANGED, _OFFSET_CHANGED, _SOURCE_CHANGED = -0.5, -2.0, -2.5
+_SOURCE_CHANGED = -2.5
 _AT_ONCE = -1.5
 """A change of sources and a change of gain seldom coincide, and chance can easily feign it."""
 _NOTHING_SHARED = 2 * _SOURCE_CHANGED
 """The old sources have gone and new ones have come, so that nothing tells the gain."""
-
-# Prior sigmas.
-_USUAL_CHANGE = 0.2
-"""Of the logarithm of the gain, in half of all changes."""
 _OFFSET_SHARE = 0.012
-"""Of a change of offset, as a share of the channels."""
-_STEADY_FWHM, _STEADY_SHARE = 0.2, 0.002
-"""Of a gain that counts as unchanged: in the finest peak's widths, and in a third of
-all cases also as a share of itself."""
-_PLACE_FWHM, _NONLINEAR_SHARE = 0.08, 0.001
-"""Of a peak's place about the shift: from its neighbours, and for each e-fold of gain."""
-_SAME_WIDTH, _OTHER_WIDTH, _ANY_WIDTH = 0.03, 0.1, 0.3
-"""Of the logarithm of a ratio of widths: of one line, of two on one detector, and on any two."""
-_MOST_WIDTH_ODDS = 1.5
-"""Blends and edges come in all widths."""
-_SAME_RATE, _ANY_RATE = 0.07, 1.5
-
+"""The prior sigma of a change of offset, as a share of the channels."""
 _SEEN = 5.0
 """The significance from which a peak's absence counts."""
-_MOST_FAINT_ODDS = 2.0
-"""For a peak that is there, but too faint to be found: a bump can be chance."""
-_MOST_EDGE_ODDS = 1.5
-_EDGE_SHARE = 0.25
-"""Of a line's significance: what its Compton edge or backscatter hump reaches."""
 _SAME_SHAPE, _OTHER_SHAPE = np.geomspace(1e-4, 5e-3, 12), np.geomspace(5e-3, 1.0, 40)
 """The excess chi-square for each count that is left by the same sources, and by others."""
 _SHAPE_ODDS = -1.5, 4.0
 _COUNTS_PER_CELL = 10.0
 _FIT_FLOOR_FWHM, _BLEND_FWHM, _OUTLIER_CHI2 = 0.02, 0.4, 8.0
-
-# What has moved the peak that a pairing starts from.
-_GAIN, _OFFSET, _BOTH = range(3)
-# The columns of a table of peaks. Variances are of the place, and of the two logarithms.
-_PLACE, _PLACE_VAR, _FWHM, _FWHM_VAR, _LOG_RATE, _RATE_VAR, _RANK, _MOST_ODDS = range(8)
 
 
 @value(eq=False)
@@ -136,17 +124,18 @@ def find_shift(
     ]
     if not old or not new:
         return None
-    old_table, new_table = _table(old, earlier), _table(new, later)
-    places = expected.gain * (old_table[:, _PLACE] + earlier.zero_channel) + expected.shift
+    old_table = peak_table(old, earlier.zero_channel, earlier.live_s)
+    new_table = peak_table(new, later.zero_channel, later.live_s)
+    places = expected.gain * (old_table[:, PLACE] + earlier.zero_channel) + expected.shift
     tried = [*range(len(first))[:_TRIED_PEAKS], *range(len(first), len(old))[:_TRIED_PEAKS]]
-    starts = {*product(tried, range(len(new))[:_TRIED_PEAKS], (_GAIN, _OFFSET, _BOTH))}
+    starts = {*product(tried, range(len(new))[:_TRIED_PEAKS], (GAIN, OFFSET, BOTH))}
     # What two spectra share may be weak in both, if the gain has hardly moved.
     for index, peak in enumerate(new):
         nearest = int(np.abs(places - peak.position).argmin())
-        if abs(places[nearest] - peak.position) < peak.fwhm + 3 * _STEADY_SHARE * peak.position:
-            starts.add((nearest, index, _GAIN))
-    channels = 2 * new_table[:, _PLACE].max() if later.counts is None else len(later.counts)
-    rows = _pairings(
+        if abs(places[nearest] - peak.position) < peak.fwhm + 3 * STEADY_SHARE * peak.position:
+            starts.add((nearest, index, GAIN))
+    channels = 2 * new_table[:, PLACE].max() if later.counts is None else len(later.counts)
+    rows = pairings(
         old_table,
         new_table,
         np.array(sorted(starts), np.float64),
@@ -172,7 +161,7 @@ def find_shift(
         whole = _WholeSpectra(earlier, later, own, new)
     unmoved = _Pairing(0.0, expected, False, np.full(len(new), -1.0))
     for index, each in enumerate(finalists):
-        jumped = each.offset_free or abs(each.shift.gain / expected.gain - 1) > 3 * _STEADY_SHARE
+        jumped = each.offset_free or abs(each.shift.gain / expected.gain - 1) > 3 * STEADY_SHARE
         more = whole.odds(each, _agree(each, unmoved, new)) if whole else 0.0
         more += 3 * _AT_ONCE * (changing_samples and jumped)
         finalists[index] = replace(each, odds=each.odds + more)
@@ -190,7 +179,7 @@ def find_shift(
     # One faint peak may be chance. Among other sources, its move may be one of the offset.
     unsure = after.significance < CLEAR_PEAK or (changed and move < 3 * _OFFSET_SHARE * channels)
     if len(pairs) == 1 and move > after.fwhm / 2 and unsure:
-        rivals.append(best.odds + _OFFSET_CHANGED)
+        rivals.append(best.odds + OFFSET_CHANGED)
     return FoundShift(shift, gain_err, best.odds - max([nothing_shared, *rivals]), changed, pairs)
 
 
@@ -201,31 +190,6 @@ def _strongest(spectrum: Measured) -> list[Peak]:
         if peak.position > spectrum.zero_channel + 1 and peak.area > 0 and peak.position_err > 0
     ]
     return sorted(peaks, key=lambda peak: -peak.significance)[:_MOST_PEAKS]
-
-
-def _table(peaks: list[Peak], spectrum: Measured) -> Doubles:
-    return np.array(
-        [
-            (
-                peak.position - spectrum.zero_channel,
-                peak.position_err**2,
-                peak.fwhm,
-                (peak.fwhm_err / peak.fwhm) ** 2,
-                math.log(peak.area / (spectrum.live_s or 1.0)),
-                (peak.area_err / peak.area) ** 2,
-                rank,
-                _most_odds(peak, peaks[0]),
-            )
-            for rank, peak in enumerate(peaks, 1)
-        ]
-    )
-
-
-def _most_odds(peak: Peak, strongest: Peak) -> float:
-    """What a pair with this peak can prove. A lesser one in doubt may be a stronger line's edge."""
-    if not peak.reliable and peak.significance < _EDGE_SHARE * strongest.significance:
-        return _MOST_EDGE_ODDS
-    return math.inf if peak.significance >= CLEAR_PEAK else _MOST_FAINT_ODDS + 1
 
 
 def _agree(one: _Pairing, other: _Pairing, new: list[Peak]) -> bool:
@@ -267,13 +231,13 @@ def _fitted(
         )
         # Two peaks that have changed alike are of one source.
         unlike = np.abs(changes[:, None] - changes) + np.diag(np.abs(changes))
-        unlike = np.clip(unlike.min(axis=1) - 2 * noise - _SAME_RATE, 0.0, 1.0)
+        unlike = np.clip(unlike.min(axis=1) - 2 * noise - SAME_RATE, 0.0, 1.0)
         errors = np.hypot(errors, _BLEND_FWHM * unlike * widths * (len(pairs) > 1))
         finest = int(np.argmin(widths / arms))
         place = arms[finest] + zero
         if abs(move := expected.apply(place) - shift.apply(place)) < widths[finest]:
             arms, moves = np.append(arms, arms[finest]), np.append(moves, move)
-            errors = np.append(errors, _STEADY_FWHM * widths[finest] / 2)
+            errors = np.append(errors, STEADY_FWHM * widths[finest] / 2)
     terms = 2 if pairing.offset_free and len(pairs) > 1 else 1
     design, steps = np.column_stack([arms, np.ones(len(arms))])[:, :terms], np.zeros(terms)
     for _ in range(4):
@@ -320,7 +284,7 @@ class _WholeSpectra:
         )
         # Remembered peaks that are back have come too.
         come = max(come, max(rows) >= len(old))
-        other_rate = abs(math.log(ratio / self._exposure)) > _ANY_RATE
+        other_rate = abs(math.log(ratio / self._exposure)) > ANY_RATE
         at_once = _AT_ONCE * (gone + come + 2 * other_rate) * (pairing.offset_free or not unmoved)
         return _SOURCE_CHANGED * (gone + come) + at_once + faint + self.shape_odds(pairing.shift)
 
@@ -338,7 +302,7 @@ class _WholeSpectra:
         there, variance = heights(other, shift.gain * centres + shift.shift, shift.gain * widths)
         due = np.maximum(scale * here, 0.0)
         lacking = (due - there) / np.sqrt(variance + due / 8) * (there < due / 3)
-        faint = np.minimum((there - due / 2) * due / variance, _MOST_FAINT_ODDS) * (there < 3 * due)
+        faint = np.minimum((there - due / 2) * due / variance, MOST_FAINT_ODDS) * (there < 3 * due)
         return (
             float(np.clip(np.nanmax(lacking, initial=0.0) / _SEEN, 0.0, 1.0)) ** 2,
             float(np.nanmax(faint, initial=0.0)),
@@ -356,149 +320,6 @@ class _WholeSpectra:
             for variance in [err**2 + (each / 3) ** 2]
         )
         return float(np.clip(math.log((same + 1e-30) / (other + 1e-20)), *_SHAPE_ODDS))
-
-
-@kernel
-def _pairings(
-    old: Doubles,
-    new: Doubles,
-    starts: Doubles,
-    gain: float,
-    offset: float,
-    offset_sigma: float,
-    rates_tell: bool,
-) -> Doubles:
-    """A row for each pairing: its odds, gain, offset, whether that is free, and the partners.
-
-    The first keeps the gain. Each of the others takes an earlier peak for a later one, which a
-    row of `starts` names together with what has moved.
-    """
-    rows = np.full((1 + len(starts), 4 + len(new)), -1.0)
-    taken = np.empty(len(old))
-    finest = 1.0
-    for j in range(len(new)):
-        finest = min(finest, new[j, _FWHM] / new[j, _PLACE])
-    still = (_STEADY_FWHM * finest) ** 2
-    steady = still + _STEADY_SHARE**2
-    _pair_up(
-        old, new, gain, gain, offset, gain**2 * steady, 0.0, -1, -1, rates_tell, taken, rows[0]
-    )
-    for index in range(1, len(rows)):
-        i, j, moved = int(starts[index - 1, 0]), int(starts[index - 1, 1]), starts[index - 1, 2]
-        row = rows[index]
-        start = (new[j, _PLACE] - offset) / old[i, _PLACE]
-        change = math.log(max(start / gain, 1e-9))
-        # The prior density of the anchor's move, in ln(position).
-        density = (_normal(change, _USUAL_CHANGE**2) + 1 / (2 * math.log(WIDEST_GAIN))) / 2
-        density *= math.exp(_GAIN_CHANGED)
-        gain_var, offset_var = start**2, offset_sigma**2
-        if moved == _GAIN:
-            scatter = (_PLACE_FWHM * new[j, _FWHM] / new[j, _PLACE]) ** 2
-            density += (
-                2 * _normal(change, still + scatter) + _normal(change, steady + scatter)
-            ) / 3
-            offset_var = 0.0
-        elif moved == _OFFSET:
-            move = new[j, _PLACE] - gain * old[i, _PLACE] - offset
-            density = _normal(move, offset_var) * new[j, _PLACE]
-            start, gain_var = gain, gain**2 * still
-        row[0] = -math.inf
-        if abs(change) <= math.log(WIDEST_GAIN) and density > 1e-4:
-            _pair_up(
-                old, new, gain, start, offset, gain_var, offset_var, i, j, rates_tell, taken, row
-            )
-            row[0] += math.log(LOG_SPAN * density) + (moved != _GAIN) * _OFFSET_CHANGED
-        if not row[1] > 0:
-            row[0] = -math.inf
-    return rows
-
-
-@inner
-def _pair_up(
-    old: Doubles,
-    new: Doubles,
-    unchanged_gain: float,
-    gain: float,
-    offset: float,
-    gain_var: float,
-    offset_var: float,
-    old_anchor: int,
-    new_anchor: int,
-    rates_tell: bool,
-    taken: Doubles,
-    row: Doubles,
-) -> None:
-    """Pair the later peaks, the anchor and then the strongest first, and fill in `row`.
-
-    A Kalman filter narrows gain and offset with each pair.
-    """
-    row[3], total, covariance, rate_change = offset_var > 0, 0.0, 0.0, math.nan
-    for i in range(len(old)):
-        taken[i] = 0.0
-    for step in range(-1, len(new)):
-        j = new_anchor if step < 0 else step
-        if j < 0 or row[4 + j] >= 0:
-            continue
-        change = math.log(max(gain / unchanged_gain, 1e-9))
-        floor = (_PLACE_FWHM * new[j, _FWHM]) ** 2 + (
-            _NONLINEAR_SHARE * change * new[j, _PLACE]
-        ) ** 2
-        best, best_odds, best_variance = -1, -math.inf if step < 0 else 0.0, 0.0
-        for i in range(len(old)):
-            arm = old[i, _PLACE]
-            variance = arm**2 * gain_var + 2 * arm * covariance + offset_var + floor
-            variance += new[j, _PLACE_VAR] + gain**2 * old[i, _PLACE_VAR]
-            miss = new[j, _PLACE] - gain * arm - offset
-            if taken[i] or miss**2 > 25 * variance or (step < 0 and i != old_anchor):
-                continue
-            odds = _width_odds(old[i], new[j], gain, change) - math.log(old[i, _RANK])
-            if rates_tell:
-                odds += _rate_odds(old[i], new[j], rate_change)
-            if step >= 0:
-                odds += math.log(_normal(miss, variance) * LOG_SPAN * new[j, _PLACE])
-            odds = min(odds, new[j, _MOST_ODDS], old[i, _MOST_ODDS])
-            if odds > best_odds:
-                best, best_odds, best_variance = i, odds, variance
-        if best < 0:
-            continue
-        arm = old[best, _PLACE]
-        miss = new[j, _PLACE] - gain * arm - offset
-        by_gain, by_offset = arm * gain_var + covariance, arm * covariance + offset_var
-        gain += by_gain * miss / best_variance
-        offset += by_offset * miss / best_variance
-        gain_var -= by_gain**2 / best_variance
-        covariance -= by_gain * by_offset / best_variance
-        offset_var -= by_offset**2 / best_variance
-        if math.isnan(rate_change):
-            rate_change = new[j, _LOG_RATE] - old[best, _LOG_RATE]
-        taken[best], row[4 + j] = 1.0, best
-        total += best_odds
-    row[0], row[1], row[2] = total, gain, offset
-
-
-@inner
-def _normal(miss: float, variance: float) -> float:
-    return math.exp(-0.5 * miss**2 / variance) / math.sqrt(2 * math.pi * variance)
-
-
-@inner
-def _width_odds(old: Doubles, new: Doubles, gain: float, change: float) -> float:
-    """A line's width goes with the gain. That of another line goes with the root of its energy."""
-    miss, noise = math.log(new[_FWHM] / (gain * old[_FWHM])), old[_FWHM_VAR] + new[_FWHM_VAR]
-    anything = 0.15 * _normal(miss, noise + _ANY_WIDTH**2) + 1e-3
-    same = _normal(miss, noise + _SAME_WIDTH**2 * (1 + 4 * change**2))
-    other = _normal(miss + change / 2, noise + _OTHER_WIDTH**2)
-    return min(math.log((0.85 * same + anything) / (0.85 * other + anything)), _MOST_WIDTH_ODDS)
-
-
-@inner
-def _rate_odds(old: Doubles, new: Doubles, rate_change: float) -> float:
-    """A line keeps its rate, or changes it like the first that was paired, or does neither."""
-    miss = new[_LOG_RATE] - old[_LOG_RATE]
-    noise = old[_RATE_VAR] + new[_RATE_VAR] + _SAME_RATE**2
-    anything = _normal(miss, noise + _ANY_RATE**2) + 1e-3
-    alike = anything if math.isnan(rate_change) else _normal(miss - rate_change, 2 * noise)
-    return math.log((0.55 * _normal(miss, noise) + 0.35 * alike + 0.1 * anything) / anything)
 
 
 @kernel
