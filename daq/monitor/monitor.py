@@ -1,10 +1,10 @@
-"""One detector's monitor: its condition, its alarms, and the commands that it obeys."""
+"""One detector's monitor: its condition, what it reports, and the commands that it obeys."""
 
 import logging
 import math
 from collections.abc import Sequence
 
-from daq.alarms import ALARM, CLEAR, DETECTOR_KINDS, WARNING, Alarm, AlarmTable, moment
+from daq.alarms import CLEAR, DETECTOR_KINDS, Alarm, AlarmTable, moment
 from daq.analysis import Peak
 from daq.analysis.matching.evidence import Evidence, Sought
 from daq.analysis.matching.lines import match
@@ -12,8 +12,8 @@ from daq.analysis.peak import has_peak_at, moved
 from daq.analysis.rebin import rebin
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
-from daq.monitor import alarm_text, state
-from daq.monitor.absence import PLAIN_S
+from daq.monitor import state
+from daq.monitor.alarm_rules import AlarmRules
 from daq.monitor.line import Line
 from daq.monitor.line_list import LineList
 from daq.monitor.rates import outage
@@ -26,7 +26,6 @@ log = logging.getLogger(__name__)
 
 _NOISE_SHARE = 0.05
 """An unplugged detector can go on counting in this share of the channels."""
-_BLINDING = "line-lost", "calibration", "no-counts", "offline"
 
 
 class Monitor:
@@ -34,7 +33,7 @@ class Monitor:
 
     def __init__(self, name: str, config: MonitorConfig, saved: bytes | None = None) -> None:
         """Raises ValueError if `saved` cannot be read."""
-        self.name, self._config = name, config
+        self.name = name
         self._state = state.load(saved) if saved else state.State()
         self._watch = Watch(name, config, self._state)
         self.scanning = False
@@ -43,6 +42,7 @@ class Monitor:
         kept = [each for each in self._state.alarms if each.line in (None, *self._lines.states)]
         self._table = AlarmTable(name, kept)
         self._table.muted = self._state.held
+        self._rules = AlarmRules(self._table, self._watch, self._state.rates)
 
     @property
     def _lines(self) -> LineList:
@@ -74,9 +74,11 @@ class Monitor:
 
     @property
     def condition(self) -> Condition:
-        if self._watch.gain.current and (self._lines.followed or self._config.changing_samples):
+        if self._watch.gain.current and (
+            self._lines.followed or self._watch.config.changing_samples
+        ):
             return "watching"
-        return "blind" if any(kind in _BLINDING for kind, _ in self._table.raised) else "learning"
+        return "blind" if self._rules.blinding else "learning"
 
     def filing(self, part: Slice) -> tuple[EpochRecord, GainShift] | None:
         """The epoch of the latest counts, and their shift from its reference gain."""
@@ -109,12 +111,12 @@ class Monitor:
             noise = min(noise, line.reference.last.position / 2)
         part, above_noise = Sum.above(new, int(noise))
         if part.real_s > 0:
-            self._check_rates(part, above_noise, time)
+            self._rules.check_rates(part, above_noise, time)
         read = []
         if (part.total or part.real_s > 0) and not self._state.rates.silence.silent:
             read = watch.add(part, window, peaks, time, self.scanning, self.held)
-            self._report_lines([line for line, _ in read], time)
-            self._report_scale(time)
+            self._rules.report_lines([line for line, _ in read], time)
+            self._rules.report_scale(time)
         if watch.revision != revision or watch.gain.unknown_s or watch.gain.state.reference is None:
             watch.file(time)
 
@@ -137,98 +139,6 @@ class Monitor:
             shift.offset(watch.zero_channel),
             offset_err if offset_err < math.inf else None,
         )
-
-    def _check_rates(self, new: Sum, above_noise: float, time: float) -> None:
-        rates, limits, table = self._state.rates, self._config.alarms, self._table
-        rates.add(new, above_noise, time, self._config)
-
-        if table.would_change("no-counts", None, severity := rates.silence_severity(limits)):
-            table.set("no-counts", None, severity, time, rates.silence_message(limits))
-        if rates.silence.silent:
-            self._watch.gain.interrupt()
-            self._start_afresh()
-        if table.would_change("dead-time", None, rates.dead.severity):
-            table.set("dead-time", None, rates.dead.severity, time, rates.dead_message(limits))
-        severity = max(rates.low.severity, rates.high.severity)
-        if table.would_change("rate", None, severity) and not rates.silence.suspected:
-            table.set("rate", None, severity, time, rates.rate_message(limits))
-
-    def _report_lines(self, read: list[Line], time: float) -> None:
-        table, watch, lines = self._table, self._watch, self._lines
-        while lines.moved:
-            name = lines.moved.pop()
-            table.clear_line(name, time, f"line {name} is no longer followed at that peak")
-        for line in read:
-            self._report_reading(line, time)
-        for line in lines.followed.values():
-            self._report_loss(line, time)
-        overdue = watch.overdue
-        for name, absence in watch.absent.items():
-            if name in lines.awaited and (overdue or watch.looked_s >= absence.patience_s):
-                if lines.states[name].stated is None:
-                    lines.drop(name)
-                    watch.look_again()
-                else:
-                    table.clear_line(name, time, f"line {name} is looked for anew", but="line-lost")
-                    table.set("line-lost", name, WARNING, time, absence.text)
-        if read and not any(line.drift.severity for line in read) and self._config.changing_samples:
-            for name, each in lines.states.items():
-                if each.missed_spectra and each.stated is None:
-                    table.clear_line(name, time, f"line {name} has left with its sample")
-
-    def _report_reading(self, line: Line, time: float) -> None:
-        table, name, limits = self._table, line.name, self._config.alarms
-        if table.would_change("gain-drift", name, severity := line.drift.severity):
-            table.set("gain-drift", name, severity, time, alarm_text.drift(line, severity, time))
-        if table.would_change("resolution", name, severity := line.reference.wider.severity):
-            warn, alarm = limits.resolution_warn_percent, limits.resolution_alarm_percent
-            text = alarm_text.resolution(line, severity, alarm if severity == ALARM else warn)
-            table.set("resolution", name, severity, time, text)
-
-    def _report_loss(self, line: Line, time: float) -> None:
-        reference, rates = line.reference, self._state.rates
-        lost = reference.lost_since is not None
-        severity = outage(reference.lost_s, self._config.alarms) if lost else CLEAR
-        if self._table.would_change("line-lost", line.name, severity) and not (
-            lost and (rates.silence.suspected or rates.dead.severity == ALARM)
-        ):
-            place = self._watch.gain.shift.apply(reference.anchor)
-            text = alarm_text.lost(line, place, self._state.epoch.channels)
-            self._table.set("line-lost", line.name, severity, time, text)
-
-    def _report_scale(self, time: float) -> None:
-        """While the gain is merely yet to be found, the alarm stays as it is."""
-        watch, table, scale = self._watch, self._table, self._watch.scale
-        if watch.gain.current:
-            severity, text = self._scale_trouble()
-        elif not watch.is_blind:
-            return
-        elif scale.calibration or table.severity("calibration") or self.condition != "blind":
-            severity, text = ALARM, alarm_text.NO_PEAK
-            if watch.gain.candidate or watch.gain.just_changed:
-                text = alarm_text.unknown_gain(time - watch.gain.unknown_s)
-        else:
-            return
-        table.set("calibration", None, severity, time, text)
-
-    def _scale_trouble(self) -> tuple[int, str]:
-        watch, scale = self._watch, self._watch.scale
-        withheld, overdue = scale.calibration is None, watch.overdue
-        # A weak spectrum may yet settle what it has left open.
-        plain = overdue or (watch.stands_out and watch.looked_s >= PLAIN_S)
-        standing = self._table.severity("calibration") > CLEAR
-        if scale.doubt and (plain or standing or watch.stands_out or watch.looked_s >= PLAIN_S):
-            text = alarm_text.doubt(scale.doubt, withheld, scale.overruled)
-            return ALARM if withheld else WARNING, text
-        if withheld and watch.sources and (plain or standing):
-            return WARNING, alarm_text.unconfirmed(watch.sources)
-        if withheld and scale.points and not (scale.by_points or scale.points_are_new):
-            return WARNING, alarm_text.STALE_POINTS
-        if withheld and scale.given and not scale.device and not scale.points:
-            return WARNING, alarm_text.STALE_DEVICE
-        if overdue and not self._lines.states:
-            return WARNING, alarm_text.NO_PEAK
-        return CLEAR, alarm_text.CLEARED
 
     def _reading(
         self, line: Line, peak: Peak, time: float, scale: Calibration | None
@@ -254,21 +164,6 @@ class Monitor:
         self._table.set("calibration", None, CLEAR, time, text)
         self._watch.end_epoch(channels)
 
-    def _start_afresh(self) -> None:
-        """Drop what was gathered, and whatever the tests concluded that raised no alarm."""
-        table, rates = self._table, self._state.rates
-        self._lines.forget_gathered()
-        rates.low.restart(table.severity("rate"))
-        rates.high.restart(table.severity("rate"))
-        for name, line in self._lines.followed.items():
-            reference = line.reference
-            reference.up.restart(table.severity("gain-drift", name))
-            reference.down.restart(table.severity("gain-drift", name))
-            reference.wider.restart(table.severity("resolution", name))
-            reference.position.drop_offers()
-            if not table.severity("line-lost", name):
-                reference.lost_since, reference.lost_s = None, 0.0
-
     def _changes(self) -> list[Alarm]:
         changes = self._table.take_changes()
         self._revision += bool(changes)
@@ -290,7 +185,9 @@ class Monitor:
             self._table.set("offline", None, CLEAR, time, "online again")
             return
         since = saved.offline_since = time if saved.offline_since is None else saved.offline_since
-        severity = max(outage(time - since, self._config.alarms), self._table.severity("offline"))
+        severity = max(
+            outage(time - since, self._watch.config.alarms), self._table.severity("offline")
+        )
         text = f"offline since {moment(since)}: {self._problem}"
         self._table.set("offline", None, severity, time, text)
 
@@ -338,7 +235,7 @@ class Monitor:
         was_muted, self._table.muted = self._table.muted, self.held or self.scanning
         self._revision += 1
         if was_muted and not self._table.muted:
-            self._start_afresh()
+            self._rules.start_afresh()
             self._state.rates.dead.restart(self._table.severity("dead-time"))
             if self._problem is not None:
                 self._report_device(time)
@@ -358,7 +255,7 @@ class Monitor:
         return self._changes()
 
     def configure(self, time: float, config: MonitorConfig) -> list[Alarm]:
-        before, self._config = self.line_names, config
+        before = self.line_names
         self._watch.configure(config)
         for name in before:
             if name not in self._lines.states:

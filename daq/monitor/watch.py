@@ -63,7 +63,7 @@ class Watch:
         self.look_again()
 
     def _take(self, config: MonitorConfig, running: dict[str, Line]) -> None:
-        self._config, self.sources = config, tuple(sorted(config.sources))
+        self.config, self.sources = config, tuple(sorted(config.sources))
         self.lines = LineList(config, self._lines_state)
         energies = sorted(f"{each.kev}" for each in config.lines.values() if each.kev)
         self.scale.take_points(config.points)
@@ -79,7 +79,7 @@ class Watch:
 
     @property
     def zero_channel(self) -> float:
-        return self.epoch.zero(self._config.zero_channel)
+        return self.epoch.zero(self.config.zero_channel)
 
     @property
     def is_blind(self) -> bool:
@@ -191,7 +191,7 @@ class Watch:
             self._without_a_link(gain.candidate)
         if current := gain.current:
             # Samples may hold any nuclide, and pass for a well-known one.
-            if current.state.link != NO_SHIFT and not (scanning or self._config.changing_samples):
+            if current.state.link != NO_SHIFT and not (scanning or self.config.changing_samples):
                 self._check_by_known_lines(current)
             self._base_spectrum = current if new_epoch else self._base_spectrum
             if current is self._base_spectrum:
@@ -211,7 +211,7 @@ class Watch:
         self.window_shift = mean if current else None
 
     def _has_waited(self) -> bool:
-        longer = self._config.changing_samples or self.gain.promising
+        longer = self.config.changing_samples or self.gain.promising
         patience_s = _LONG_PATIENCE_S if longer else _PATIENCE_S
         return self.gain.unknown_s >= max(patience_s, self.gain.settles_within_s)
 
@@ -274,8 +274,8 @@ class Watch:
             self._matched = self.gain.generation, spectrum, link
             self._match(spectrum)
             # A block that holds a change gives no reference, unless it is a sample's only one.
-            usable = not self.gain.just_changed or self._config.changing_samples
-            if not self._config.lines and usable:
+            usable = not self.gain.just_changed or self.config.changing_samples
+            if not self.config.lines and usable:
                 found = lines.adopt(spectrum, self.epoch.base, time)
             self.revision += 1
         if lines.hungry and not self.gain.just_changed:
@@ -319,7 +319,7 @@ class Watch:
         self, line: Line, new: Sum, peaks: list[Peak], time: float, scanning: bool
     ) -> Peak | None:
         gain, state, reference = self.gain, self.lines.states[line.name], line.reference
-        may_leave = self._config.changing_samples and state.stated is None
+        may_leave = self.config.changing_samples and state.stated is None
         if may_leave and (state.missed_spectra or not gain.current):
             return None
         line.gather(new)
