@@ -15,7 +15,7 @@ from bench.months import START, STEP_S
 from bench.station import verdict
 from daq import analysis
 from daq.analysis.quality import fwtm_over_fwhm
-from daq.cli.series.report import archive
+from daq.cli.series.report import temporary_store
 from daq.cli.series.request import Request
 from daq.cli.series.run import Series
 from daq.config.monitor import MonitorConfig
@@ -50,7 +50,7 @@ def from_spectra(random, kind):
     options = SimOptions(seed=int(random.integers(1 << 30)), sources={"Cs-137": 100})
     simulator, wanted = Simulator(options), Request("bench", "d", MonitorConfig())
     series = Series("d", wanted.config, made.log)
-    with archive() as kept:
+    with temporary_store() as kept:
         for start, gains in zip(made.times[::24], made.gain_percent.reshape(-1, 24), strict=True):
             simulator.gain_factor = math.exp(gains.mean() / 100)
             drawn, begun = simulator.acquire(24 * STEP_S), start - STEP_S / 2

@@ -64,8 +64,10 @@ def _listing(register: Register, samples: Sequence[Sample]) -> None:
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     print("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
-    tally = ", ".join(f"{n:,} {verdict}" for verdict, n in counts.most_common() if verdict != "*")
-    print(f"\n{len(samples):,} sample{'s' * (len(samples) > 1)}: {tally}.")
+    verdicts = ", ".join(
+        f"{n:,} {verdict}" for verdict, n in counts.most_common() if verdict != "*"
+    )
+    print(f"\n{len(samples):,} sample{'s' * (len(samples) > 1)}: {verdicts}.")
     if counts["*"]:
         print(f"* {counts['*']:,} were judged by other limits or ranges; see --rejudge.")
     return None

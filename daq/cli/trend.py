@@ -70,7 +70,7 @@ def trend(
 
     from daq.cli.peaks.progress import Progress
     from daq.cli.series import formats, order
-    from daq.cli.series.report import archive
+    from daq.cli.series.report import temporary_store
     from daq.cli.series.request import request
     from daq.cli.series.run import Series
     from daq.disk import save
@@ -96,7 +96,7 @@ def trend(
             refused.append(str(error))
             progress.complain(str(error))
 
-    with Progress(len(files)) as progress, archive() if report else nullcontext() as kept:
+    with Progress(len(files)) as progress, temporary_store() if report else nullcontext() as kept:
         for each in (order.by_date if by_date else order.as_given)(files, refuse, progress.advance):
             try:
                 result = series.add(*each)

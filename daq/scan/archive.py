@@ -65,7 +65,7 @@ def publish(folder: Path, time: str, files: Mapping[str, bytes]) -> None:
     with locked(folder):
         if find(folder, time):
             return
-        _shelve(folder)
+        _move_down(folder)
         (folder / SPECTRA).mkdir()
         for name in sorted(files, key=lambda name: name == RESULT):
             (folder / name).parent.mkdir(exist_ok=True)
@@ -100,16 +100,16 @@ def move(place: Path, time: str, target: Path) -> None:
     if source == target:
         return
     with locked(source), locked(target):
-        shelf = _shelve(source) if place == source else place
-        assert shelf is not None
-        shelf.rename(target / dated(time))
+        subfolder = _move_down(source) if place == source else place
+        assert subfolder is not None
+        subfolder.rename(target / dated(time))
         for folder in (source, target):
-            _shelve(folder)
-            if shelves := [path.parent for path in sorted(folder.glob(f"[0-9]*/{RESULT}"))]:
-                for path in _files_of(shelves[-1]):
+            _move_down(folder)
+            if earlier := [path.parent for path in sorted(folder.glob(f"[0-9]*/{RESULT}"))]:
+                for path in _files_of(earlier[-1]):
                     path.rename(folder / path.name)
                 with suppress(OSError):  # someone has put a file of their own there
-                    shelves[-1].rmdir()
+                    earlier[-1].rmdir()
     with suppress(OSError):
         source.rmdir()
 
@@ -128,8 +128,8 @@ def first_spectrum(place: Path, result: ScanResult) -> Shown | None:
 
 def _sample_folder(place: Path) -> Path:
     """A scan is in its sample's folder, or in a dated one within that."""
-    is_shelf = place.name.rstrip("+") == dated(_time(place) or "")
-    return place.parent if is_shelf else place
+    is_dated = place.name.rstrip("+") == dated(_time(place) or "")
+    return place.parent if is_dated else place
 
 
 def _files_of(place: Path) -> list[Path]:
@@ -137,17 +137,17 @@ def _files_of(place: Path) -> list[Path]:
     return [path for path in paths if path.exists()]
 
 
-def _shelve(folder: Path) -> Path | None:
+def _move_down(folder: Path) -> Path | None:
     """Move the scan at the top into a dated subfolder."""
     if not (paths := _files_of(folder)):
         return None
-    shelf = folder / dated(_time(folder) or iso_time(paths[-1].stat().st_mtime))
-    while any((shelf / path.name).exists() for path in paths):
-        shelf = shelf.with_name(f"{shelf.name}+")
-    shelf.mkdir(exist_ok=True)
+    subfolder = folder / dated(_time(folder) or iso_time(paths[-1].stat().st_mtime))
+    while any((subfolder / path.name).exists() for path in paths):
+        subfolder = subfolder.with_name(f"{subfolder.name}+")
+    subfolder.mkdir(exist_ok=True)
     for path in paths:
-        path.rename(shelf / path.name)
-    return shelf
+        path.rename(subfolder / path.name)
+    return subfolder
 
 
 def find(folder: Path, time: str) -> Path | None:

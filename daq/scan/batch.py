@@ -12,14 +12,13 @@ from daq.config.scan import SampleId
 from daq.driver import Options
 from daq.report.words import printable
 from daq.scan.archive import dated
-from daq.scan.journal import JUDGING, Journal
 from daq.scan.record import Details, Head
 from daq.scan.register import Register
+from daq.scan.resume import JUDGING, UNFINISHED, ResumeLog
 from daq.scan.summary import VERDICTS, Row, Summary, row_of, summarise
 from daq.scan.verdict import Verdict
 from daq.spectrum import iso_time
 
-_JOURNAL = "unfinished.jsonl"
 _MOST_NAMED = 5
 
 Word = Annotated[str | None, Field(max_length=100)]
@@ -73,7 +72,7 @@ class Batch:
         self._register, self._order = register, order
         self._by_sample: dict[str, list[Row]] = defaultdict(list)
         self._outdated: set[str] = set()
-        self._journal: Journal | None = None
+        self._log: ResumeLog | None = None
 
     @property
     def counted(self) -> list[Row]:
@@ -102,33 +101,33 @@ class Batch:
             self.notices.append(f"listed more than once, and scanned once: {named(order.repeated)}")
         if order.total == 1:
             return
-        for journal, entries in self._unfinished():
+        for log, entries in self._unfinished():
             if order.fresh:
-                journal.path.rename(journal.path.with_name("abandoned.jsonl"))
+                log.path.rename(log.path.with_name("abandoned.jsonl"))
                 continue
-            self._journal, self.folder = journal, journal.path.parent
+            self._log, self.folder = log, log.path.parent
             self._carry_on([entry for entry in entries if "sample" in entry])
             break
         else:
             self.folder = folder / f"batch@{dated(iso_time(time.time()))}"
-            self._journal = Journal(self.folder / _JOURNAL, self._method(JUDGING), order.repeat)
-            self._journal.begin()
+            self._log = ResumeLog(self.folder / UNFINISHED, self._method(JUDGING), order.repeat)
+            self._log.begin()
             if known := [each for each in order.distinct if self._register.find(each)]:
                 self.notices.append(f"this is a new batch, which scans again: {named(known)}")
-        self._journal.append({"listed": order.distinct})
+        self._log.append({"listed": order.distinct})
 
     def add(self, result: Head, ordered: bool) -> None:
         row = row_of(result, ordered)
-        if self._journal:
-            self._journal.append(row)
+        if self._log:
+            self._log.append(row)
         self._count(row)
 
     def close(self) -> None:
         """The same order will start a new batch."""
-        if self._journal:
-            self._journal.path.unlink()
-            if not any(self._journal.path.parent.iterdir()):
-                self._journal.path.parent.rmdir()
+        if self._log:
+            self._log.path.unlink()
+            if not any(self._log.path.parent.iterdir()):
+                self._log.path.parent.rmdir()
 
     def summary(self, station: str, scan: str, complete: bool) -> Summary:
         rows = self.counted
@@ -138,21 +137,19 @@ class Batch:
     def _method(self, without: set[str]) -> dict[str, Any]:
         return self._register.config.model_dump(mode="json", exclude=without | {"stage"})
 
-    def _unfinished(self) -> Iterator[tuple[Journal, list[Any]]]:
+    def _unfinished(self) -> Iterator[tuple[ResumeLog, list[Any]]]:
         """The interrupted batches that this order means, the latest first."""
         order = self._order
         released = self._method({"max_dwell_s", "regions", "temperature"}), order.samples
-        for path in sorted(self._register.folder.glob(f"batch@*/{_JOURNAL}"), reverse=True):
-            journal = Journal(path, self._method(JUDGING), order.repeat)
-            if (entries := journal.read()) is not None:
+        for path in sorted(self._register.folder.glob(f"batch@*/{UNFINISHED}"), reverse=True):
+            log = ResumeLog(path, self._method(JUDGING), order.repeat)
+            if (entries := log.read()) is not None:
                 lists = [entry["listed"] for entry in entries if "listed" in entry]
                 if _is_mended(lists[-1] if lists else [], order.distinct):
-                    yield journal, entries
+                    yield log, entries
             # The first release knew a batch only by its exact list.
-            elif (
-                entries := (journal := Journal(path, *released, order.repeat)).read()
-            ) is not None:
-                yield journal, entries
+            elif (entries := (log := ResumeLog(path, *released, order.repeat)).read()) is not None:
+                yield log, entries
 
     def _carry_on(self, rows: Sequence[Row]) -> None:
         """Scans are taken as the register now has them: renamed, judged again, or void."""

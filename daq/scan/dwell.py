@@ -81,7 +81,7 @@ class Sweep(Count):
         self.mean_coordinates = [0.0 for _ in edges[1:]]
         self._sign = 1 if edges[-1] > edges[0] else -1
         self._edges = [self._sign * edge for edge in edges]
-        self._times_s, self._track = [since_s], [edges[0]]
+        self._times_s, self._coordinates = [since_s], [edges[0]]
         self._waiting: deque[Poll] = deque()
 
     def add(self, poll: Poll) -> bool:
@@ -91,14 +91,16 @@ class Sweep(Count):
 
     def passed(self, time_s: float, coordinate: float) -> None:
         self._times_s.append(time_s)
-        self._track.append(coordinate)
+        self._coordinates.append(coordinate)
         while self._waiting and self._waiting[0].until_s <= time_s:
             self._assign(self._waiting.popleft())
 
     def _assign(self, poll: Poll) -> None:
         first = max(bisect_right(self._times_s, poll.since_s) - 1, 0)
         times_s = poll.since_s, poll.middle_s, poll.until_s
-        start, middle, end = np.interp(times_s, self._times_s[first:], self._track[first:]).tolist()
+        start, middle, end = np.interp(
+            times_s, self._times_s[first:], self._coordinates[first:]
+        ).tolist()
         index = bisect_right(self._edges, self._sign * middle) - 1
         # After a stall one poll may span several cells, and then belongs to none.
         if 0 <= index < len(self.cells) and (

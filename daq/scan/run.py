@@ -20,13 +20,13 @@ from daq.report.words import printable
 from daq.scan import archive, documents
 from daq.scan.batch import Batch, Order
 from daq.scan.dwell import Feed
-from daq.scan.journal import VisitJournal
 from daq.scan.light_yield import Standard
 from daq.scan.line_fitter import LineFitter
 from daq.scan.progress import Console, Pace
 from daq.scan.record import Details, ScanResult, Setup
 from daq.scan.register import Register
 from daq.scan.result import evaluate, points_so_far
+from daq.scan.resume import VisitLog
 from daq.scan.sequence import Measurement, Rig, move, plan
 from daq.scan.visit import Visit
 
@@ -81,7 +81,7 @@ class ScanRun:
         try:
             self._info = await self._stage.open()
             self._check_the_stage()
-            await self._produce()
+            await self._scan_the_order()
             # Should it be switched off now, a floating stage will wake at its old zero.
             travel = self._config.stage.travel or self._info.travel
             if self._info.floating and all(low <= 0 <= high for low, high in spans(travel)):
@@ -117,7 +117,7 @@ class ScanRun:
             first = f"{cause}; then" if isinstance(cause, Exception) else "aborted, but"
             raise OperationError(f"{first} the stage could not be stopped: {why}") from error
 
-    async def _produce(self) -> None:
+    async def _scan_the_order(self) -> None:
         order, batch = self._order, self._batch
         begun = [row["sample"] for row in batch.rows if row["ordered"]]
         for sample in order.distinct or begun[-1:]:
@@ -178,9 +178,9 @@ class ScanRun:
     async def _scan(self, sample: str, details: Details, ordered: bool) -> None:
         site, config, zero_channel = self._site, self._config, self._site.detector.zero_channel
         folder = site.folder / archive.folder_name(sample)
-        journal = VisitJournal(folder, config, site.detector)
+        visit_log = VisitLog(folder, config, site.detector)
         fitter = LineFitter(config, site.detector, site.channels)
-        visits, fitter.signatures = await _uninterrupted(lambda: journal.open(self._order.fresh))
+        visits, fitter.signatures = await _uninterrupted(lambda: visit_log.open(self._order.fresh))
         away = bool(visits) and any(config.stage.setting(visits[-1].coordinate))
         where = self._stage.position_xy if config.is_map else self._stage.position
         if away and self._info.floating and await where() in (0, (0, 0)):
@@ -195,7 +195,7 @@ class ScanRun:
             self._console.update(visits_done=len(visits), points=points, **changes)
 
         async def record(visit: Visit) -> None:
-            await _uninterrupted(lambda: journal.add(visit, fitter.signatures))
+            await _uninterrupted(lambda: visit_log.add(visit, fitter.signatures))
             visits.append(visit)
             await show(remaining_s=self._pace.remaining_s(total - len(visits) + later))
 
@@ -213,7 +213,7 @@ class ScanRun:
             archive.publish(
                 folder, result["time"], documents.sample_files(result, config, zero_channel, visits)
             )
-            journal.path.unlink()
+            visit_log.path.unlink()
             self._batch.add(result, ordered)
             return result
 

@@ -15,11 +15,11 @@ from daq.scan.line_fitter import LineFitter, Reading
 from daq.scan.visit import Visit
 from daq.spectrum import Slice
 
-_LEAST_POLLS_A_POINT = 6
 log = logging.getLogger(__name__)
 
+_LEAST_POLLS_A_POINT = 6
 _TOO_FAST = 1.2
-_TRACKING_S = 0.2, 1.0  # the least and the most time between asking for the position
+_LOCATING_S = 0.2, 1.0  # the least and the most time between asking for the position
 
 Step = tuple[int, ...]
 """The points of one stay or sweep, or none for a visit to the reference point."""
@@ -108,9 +108,9 @@ class Measurement:
         began_s = loop.time()
         sweep = Sweep(began_s, edges)
 
-        async def track() -> None:
+        async def locate() -> None:
             while True:
-                await asyncio.sleep(min(max(self._rig.poll_s, _TRACKING_S[0]), _TRACKING_S[1]))
+                await asyncio.sleep(min(max(self._rig.poll_s, _LOCATING_S[0]), _LOCATING_S[1]))
                 if (setting := await stage.position()) is None:
                     raise DeviceError("the stage does not tell its position, so it cannot sweep")
                 sweep.passed(loop.time(), setting - config.stage.setting(0.0)[0])
@@ -118,14 +118,14 @@ class Measurement:
         try:
             async with asyncio.TaskGroup() as tasks:
                 counting = self._rig.feed.fill(sweep, lambda _: asyncio.sleep(0, False))
-                followers = tasks.create_task(counting), tasks.create_task(track())
+                followers = tasks.create_task(counting), tasks.create_task(locate())
                 await stage.move(config.stage.setting(edges[-1])[0], speed)
                 sweep.passed(loop.time(), edges[-1])
                 for follower in followers:
                     follower.cancel()
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
-        # A stage that is too slow only costs time, since its positions are tracked.
+        # A stage that is too slow only costs time, since its position is read as it goes.
         if (measured := abs(edges[-1] - edges[0]) / (loop.time() - began_s)) > _TOO_FAST * speed:
             raise DeviceError(
                 f"the stage was asked for {speed:.3g} {config.unit}/s and moved at {measured:.3g}, "
@@ -143,7 +143,7 @@ class Measurement:
             await self._keep(point, coordinate, cell.mean_time_s, cell.total, reading)
 
     def _speed(self) -> float:
-        """The speed that gives the narrowest stretch as long as the first stay took."""
+        """The speed that gives the narrowest cell as long as the first stay took."""
         narrowest = min(abs(second - first) for first, second in pairwise(self._config.edges))
         stay_s = max(self._dwells_s[0], _LEAST_POLLS_A_POINT * self._rig.poll_s)
         return min(narrowest / stay_s, self._rig.top_speed)

@@ -26,7 +26,7 @@ class Signature:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Visit:
-    """One stay at a coordinate, or one passage through a point's stretch."""
+    """One stay at a coordinate, or one passage of a sweep through a point's cell."""
 
     point: int | None
     """The index among the positions, or None for a visit to the reference point."""
@@ -43,7 +43,7 @@ class Visit:
 
 
 def as_entry(visit: Visit) -> dict[str, Any]:
-    """As the journal and `visits.json` keep it."""
+    """As the resume log and `visits.json` keep it."""
     entry = _fields(visit)
     entry["peaks"] = _PEAKS.dump_python((entry.pop("peak"), entry.pop("drift_peak")))
     if part := visit.slice:

@@ -19,7 +19,7 @@ from .saved import Saved
 UNTIMED_S = 60.0
 _RUNS_KEPT = 8
 """With their totals, so that a last save may arrive after the next run's first."""
-_SLACK_S = 2.0
+_START_ROUNDING_S = 2.0
 """Starts are written in whole seconds."""
 _SEEN, _LENGTH, _TOTALS, _NEXT_SLOT = "seen ", "length ", "totals ", "next slot"
 
@@ -111,7 +111,7 @@ class Runs:
         if len(saved.starts) < 2 or (latest := self._latest()) is None:
             return saved.start
         run = self._runs[latest]
-        fitting = (s for s in saved.starts if s == run.start or s > run.end - _SLACK_S)
+        fitting = (s for s in saved.starts if s == run.start or s > run.end - _START_ROUNDING_S)
         return next(fitting, saved.start)
 
     def _overlapping(self, saved: Saved, now: _Run) -> list[int]:
@@ -122,7 +122,7 @@ class Runs:
             slot
             for slot, run in self._runs.items()
             if run.start == now.start
-            or min(run.end, now.end) - max(run.start, now.start) > _SLACK_S
+            or min(run.end, now.end) - max(run.start, now.start) > _START_ROUNDING_S
         ]
 
     def _continues(self, saved: Saved) -> bool:

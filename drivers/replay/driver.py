@@ -34,8 +34,8 @@ class ReplayDriver(Driver[ReplayOptions]):
         super().__init__(address, options or ReplayOptions())
         if not address:
             raise InputError("replay needs an address: a spectrum file, or a pattern such as *.Spe")
-        tracks = playlist.load(address, self.options.untimed_s)
-        self._player = Player(tracks, loop=self.options.loop, seed=self.options.seed)
+        clips = playlist.load(address, self.options.untimed_s)
+        self._player = Player(clips, loop=self.options.loop, seed=self.options.seed)
         self._played_to: float | None = None
 
     async def open(self) -> DeviceInfo:

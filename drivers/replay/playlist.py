@@ -17,7 +17,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Track:
+class Clip:
     """A spectrum with both of its times, recorded or assumed."""
 
     counts: Counts
@@ -27,7 +27,7 @@ class Track:
     calibration: Calibration | None
 
 
-def load(address: str, untimed_s: float) -> list[Track]:
+def load(address: str, untimed_s: float) -> list[Clip]:
     """Every measurement that `address` names, in order. Raises InputError."""
     measured: list[Spectrum] = []
     for path in _matches(address):
@@ -44,10 +44,10 @@ def load(address: str, untimed_s: float) -> list[Track]:
         )
     if simplified := max(as_polynomial(each.calibration)[1] for each in measured):
         _log.warning("%s: %s", address, simplified)
-    return [_track(spectrum, channels, untimed_s) for spectrum in measured]
+    return [_clip(spectrum, channels, untimed_s) for spectrum in measured]
 
 
-def _track(spectrum: Spectrum, channels: int, untimed_s: float) -> Track:
+def _clip(spectrum: Spectrum, channels: int, untimed_s: float) -> Clip:
     counts = spectrum.counts
     if len(counts) < channels:
         counts = np.pad(counts, (0, channels - len(counts)))
@@ -55,7 +55,7 @@ def _track(spectrum: Spectrum, channels: int, untimed_s: float) -> Track:
     real_s = max(spectrum.real_s or 0.0, spectrum.live_s or 0.0) or untimed_s
     assumed = not (spectrum.real_s and spectrum.live_s)
     scale, _ = as_polynomial(spectrum.calibration)
-    return Track(counts, real_s, spectrum.live_s or real_s, assumed, scale)
+    return Clip(counts, real_s, spectrum.live_s or real_s, assumed, scale)
 
 
 def _matches(address: str) -> list[Path]:

@@ -15,10 +15,10 @@ from daq.errors import InputError
 from daq.scan import archive
 from daq.scan.batch import Batch, Order
 from daq.scan.documents import batch_files, sample_files
-from daq.scan.journal import VisitJournal
 from daq.scan.listing import read_listing
 from daq.scan.register import Register
 from daq.scan.result import evaluate
+from daq.scan.resume import VisitLog
 from tests.needs import ROOT, program
 from tests.scan.rig import SETUP, detector_table, scan_table, scanned
 
@@ -60,28 +60,28 @@ def test_a_new_scan_moves_the_old_aside_and_filing_twice_changes_nothing(tmp_pat
     assert len(list(tmp_path.rglob("*.spe"))) == 3
 
 
-def test_the_journal_resumes_from_the_last_reference_visit_past_a_torn_line(tmp_path, visits):
-    journal = VisitJournal(tmp_path, CONFIG, DETECTOR)
-    journal.open(fresh=False)
+def test_the_visit_log_resumes_from_the_last_reference_visit_past_a_torn_line(tmp_path, visits):
+    visit_log = VisitLog(tmp_path, CONFIG, DETECTOR)
+    visit_log.open(fresh=False)
     for visit in visits[:5]:
-        journal.add(visit, NO_LINES)
-    with journal.path.open("a") as file:
+        visit_log.add(visit, NO_LINES)
+    with visit_log.path.open("a") as file:
         file.write('\n{"point":4,"coordi')
-    kept, _ = VisitJournal(tmp_path, CONFIG, DETECTOR).open(fresh=False)
+    kept, _ = VisitLog(tmp_path, CONFIG, DETECTOR).open(fresh=False)
     assert [visit.point for visit in kept] == [None, 0, 1, None]
     results = [evaluate(CONFIG, 0, each, sample="A", setup=SETUP) for each in (kept, visits[:4])]
     assert results[0] == results[1]
 
 
 @pytest.mark.parametrize("why", ["fresh", "stale", "changed"])
-def test_a_journal_that_does_not_apply_is_set_aside(tmp_path, visits, why):
-    journal = VisitJournal(tmp_path, CONFIG, DETECTOR)
-    journal.open(fresh=False)
-    journal.add(visits[0], NO_LINES)
+def test_a_visit_log_that_does_not_apply_is_set_aside(tmp_path, visits, why):
+    visit_log = VisitLog(tmp_path, CONFIG, DETECTOR)
+    visit_log.open(fresh=False)
+    visit_log.add(visits[0], NO_LINES)
     if why == "stale":
-        os.utime(journal.path, (0, 0))
+        os.utime(visit_log.path, (0, 0))
     config = scan_table() if why == "changed" else CONFIG
-    assert VisitJournal(tmp_path, config, DETECTOR).open(fresh=why == "fresh")[0] == []
+    assert VisitLog(tmp_path, config, DETECTOR).open(fresh=why == "fresh")[0] == []
     assert len(list(tmp_path.glob("abandoned-*"))) == 1
 
 

@@ -21,7 +21,7 @@ from daq.store.writer import StoreWriter
 _BATCH = 64
 
 
-class Archive:
+class TemporaryStore:
     def __init__(self, folder: Path, writer: StoreWriter) -> None:
         self._folder, self._writer = folder, writer
         self._waiting: list[Result] = []
@@ -50,9 +50,9 @@ class Archive:
 
 
 @contextmanager
-def archive() -> Iterator[Archive]:
+def temporary_store() -> Iterator[TemporaryStore]:
     with (
         tempfile.TemporaryDirectory(prefix="mca-daq-") as folder,
         closing(StoreWriter(Path(folder), StoreConfig())) as writer,
     ):
-        yield Archive(Path(folder), writer)
+        yield TemporaryStore(Path(folder), writer)

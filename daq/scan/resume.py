@@ -15,6 +15,7 @@ from daq.scan.line_fitter import Signatures
 from daq.scan.sequence import settled
 from daq.scan.visit import Visit, as_entry, from_entry
 
+UNFINISHED = "unfinished.jsonl"
 _RESUMABLE_S = 86_400  # later, the sample may well have been worked on
 JUDGING = {
     "limits",
@@ -30,7 +31,7 @@ JUDGING = {
 _SIGNATURES = TypeAdapter(Signatures)
 
 
-class Journal:
+class ResumeLog:
     """A file of JSON lines. The first is a digest of what the others depend on."""
 
     def __init__(self, path: Path, *premises: object) -> None:
@@ -38,7 +39,7 @@ class Journal:
         self._digest = hashlib.sha256(json.dumps(premises).encode()).hexdigest()
 
     def read(self) -> list[Any] | None:
-        """None unless there is a journal with the same premises. A torn line is passed over."""
+        """None unless there is a log with the same premises. A torn line is passed over."""
         try:
             lines = self.path.read_bytes().splitlines()
         except FileNotFoundError:
@@ -54,7 +55,7 @@ class Journal:
         return entries
 
     def begin(self) -> None:
-        """Start afresh. An earlier journal holds counts that exist nowhere else, so it is kept."""
+        """Start afresh. An earlier log holds counts that exist nowhere else, so it is kept."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
         if self.path.exists():
             self.path.rename(self.path.with_name(f"abandoned-{self.path.stat().st_mtime_ns}.jsonl"))
@@ -71,14 +72,14 @@ class Journal:
             os.fsync(file.fileno())
 
 
-class VisitJournal(Journal):
+class VisitLog(ResumeLog):
     """The visits of one sample's unfinished scan."""
 
     def __init__(self, folder: Path, config: ScanConfig, detector: DetectorConfig) -> None:
         # A port's name may change with the very fault that interrupted the scan.
         scan = config.model_dump(mode="json", exclude=JUDGING | {"stage"})
         stage = config.stage.driver, config.stage.origin
-        super().__init__(folder / "unfinished.jsonl", scan, stage, detector.zero_channel)
+        super().__init__(folder / UNFINISHED, scan, stage, detector.zero_channel)
         self._config = config
 
     def open(self, fresh: bool) -> tuple[list[Visit], Signatures]:
