@@ -2,8 +2,12 @@
 
 
 class InputError(ValueError):
-    """Bad usage, configuration, file or request. Exit status 2."""
+    """Bad usage, configuration, file or request."""
+
+    exit_status = 2
 
 
 class OperationError(Exception):
-    """The input was sound, but the work could not be done. Exit status 1."""
+    """The input was sound, but the work could not be done."""
+
+    exit_status = 1

@@ -56,4 +56,4 @@ def main() -> None:
         sys.exit(1)
     except (InputError, OperationError, OSError) as error:
         print(f"mca-daq: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        sys.exit(getattr(error, "exit_status", OperationError.exit_status))

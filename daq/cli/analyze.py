@@ -57,8 +57,8 @@ def analyze(
     from daq.analysis.nuclides import source_name
     from daq.cli.cores import Refusal, spread
     from daq.cli.peaks import formats
-    from daq.cli.peaks.outcome import Said, of_a_file
-    from daq.cli.peaks.progress import Progress
+    from daq.cli.peaks.printout import of_a_file, refused
+    from daq.cli.progress_bar import ProgressBar
     from daq.report.fitted import Request
 
     if as_json and as_csv:
@@ -82,19 +82,19 @@ def analyze(
     if as_csv:
         sys.stdout.write(formats.CSV_HEADER)
     status = 0
-    with Progress(len(files)) as progress:
+    with ProgressBar(len(files)) as progress:
         for found in spread(partial(of_a_file, request, render, bool(plots)), files):
-            for said in [Said("", str(found), 1)] if isinstance(found, Refusal) else found:
-                progress.output(said.output)
-                if said.complaint:
-                    progress.complain(said.complaint)
-                status = max(status, said.status)
+            for printout in [refused(found)] if isinstance(found, Refusal) else found:
+                progress.output(printout.output)
+                if printout.complaint:
+                    progress.complain(printout.complaint)
+                status = max(status, printout.status)
                 try:
-                    if plots and said.to_draw:
-                        plots.draw(said.to_draw)
+                    if plots and printout.to_draw:
+                        plots.draw(printout.to_draw)
                 except (InputError, OperationError) as error:
                     progress.complain(str(error))
-                    status = max(status, 2 if isinstance(error, InputError) else 1)
+                    status = max(status, error.exit_status)
             progress.advance()
     raise typer.Exit(status)
 

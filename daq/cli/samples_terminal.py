@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pydantic_core import to_json
 
-from daq.cli.peaks.progress import Progress
+from daq.cli.progress_bar import ProgressBar
 from daq.disk import save
 from daq.errors import InputError
 from daq.report.words import printable, with_error
@@ -139,7 +139,7 @@ def rejudge(register: Register, chosen: Callable[[], list[Sample]], reason: str)
     """Returns the exit status."""
     from daq.scan import amend
 
-    with Progress(len(samples := chosen()), "samples") as progress:
+    with ProgressBar(len(samples := chosen()), "samples") as progress:
         done = amend.rejudge(register, samples, reason, progress.advance)
     for name, old, new in done.verdicts:
         _say(f"{printable(name)}: {old}, now {new}")
@@ -156,7 +156,7 @@ def _draw(samples: list[Sample]) -> None:
     scans = list(amend.undrawn(samples))
     if len(scans) > 10:
         _say("Drawing the reports. It is safe to interrupt: the next --rejudge draws the rest.")
-    with Progress(len(scans), "reports") as progress:
+    with ProgressBar(len(scans), "reports") as progress:
         for scan in scans:
             amend.draw_again(scan)
             progress.advance()

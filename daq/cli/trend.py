@@ -68,7 +68,7 @@ def trend(
     """Follow the lines through saved spectra, and show the alarms that they would have raised."""
     from contextlib import nullcontext
 
-    from daq.cli.peaks.progress import Progress
+    from daq.cli.progress_bar import ProgressBar
     from daq.cli.series import formats, order
     from daq.cli.series.report import temporary_store
     from daq.cli.series.request import request
@@ -96,7 +96,10 @@ def trend(
             refused.append(str(error))
             progress.complain(str(error))
 
-    with Progress(len(files)) as progress, temporary_store() if report else nullcontext() as kept:
+    with (
+        ProgressBar(len(files)) as progress,
+        temporary_store() if report else nullcontext() as kept,
+    ):
         for each in (order.by_date if by_date else order.as_given)(files, refuse, progress.advance):
             try:
                 result = series.add(*each)
@@ -108,7 +111,7 @@ def trend(
             if as_json:
                 progress.output(formats.as_json(result, wanted.station))
         if not series.steps:
-            raise typer.Exit(2 if refused else 0)
+            raise typer.Exit(InputError.exit_status if refused else 0)
         if not as_json:
             progress.output(formats.as_table(series))
         for remark in series.remarks():
@@ -121,4 +124,4 @@ def trend(
         from daq.cli.series.plot import draw
 
         draw(series, plot)
-    raise typer.Exit(2 if refused else 0)
+    raise typer.Exit(InputError.exit_status if refused else 0)

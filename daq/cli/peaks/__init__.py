@@ -1,1 +1,1 @@
-"""The parts of `mca-daq analyze`: its result, and the ways to show it."""
+"""The parts of `mca-daq analyze`: what it prints of a file, and in which formats."""

@@ -8,7 +8,7 @@ _BAR_WIDTH = 30
 _ERASE_LINE = "\r\x1b[K"
 
 
-class Progress:
+class ProgressBar:
     """A bar on a terminal; elsewhere a line for each tenth of many files."""
 
     def __init__(self, total: int, noun: str = "files") -> None:
