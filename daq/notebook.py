@@ -14,7 +14,7 @@ from daq.errors import InputError
 from daq.export.selection import Moment, Selection, period
 from daq.export.spectra import summed
 from daq.files import read_spectrum
-from daq.report.fitted import Fitted, Request, fit
+from daq.report.fitted import KEPT, Fitted, Request, fit
 from daq.result import Note
 from daq.spectrum import Spectrum
 from daq.store.history import Points
@@ -60,7 +60,7 @@ def analyze(
         raise InputError("give a Spectrum or the path of a file; find_peaks takes bare counts")
     result = fit(counted, Request(tuple(map(source_name, names)), pairs))
     if result.failed:
-        raise InputError(result.remark.removesuffix(" The file's own calibration is kept."))
+        raise InputError(result.remark.removesuffix(KEPT))
     result = replace(result, path=path)
     return Analysis(*(getattr(result, each.name) for each in fields(result)))
 

@@ -49,6 +49,13 @@ def after(epoch: datetime, seconds: float | None) -> datetime | None:
     return start if start.year in _YEARS else None
 
 
+def in_utc(start: datetime | None) -> datetime | None:
+    """One that names no zone is taken to be in UTC."""
+    if start is None:
+        return None
+    return start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC)
+
+
 def _order(text: str, day_first: bool | None, header: str) -> Order:
     if (own := _NUMERIC.search(text)) is None:
         if re.match(r"\D*[0-9]{4}\D+[0-9]{1,2}\D", text):

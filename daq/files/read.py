@@ -4,13 +4,12 @@ import logging
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from datetime import UTC
 from pathlib import Path, PurePath
 from typing import Protocol
 
 from daq import disk
 from daq.errors import InputError
-from daq.files import archives, doubts, foreign, limits
+from daq.files import archives, dates, doubts, foreign, limits
 from daq.files.file import File
 from daq.files.formats import (
     amptek,
@@ -64,7 +63,7 @@ def read_spectra(path: str | os.PathLike[str]) -> list[Spectrum]:
     spectra, noted = read_as_saved(path)
     for doubt in noted:
         log.warning("%s: %s", path, doubt)
-    return [_in_utc(spectrum) for spectrum in spectra]
+    return [replace(spectrum, start=dates.in_utc(spectrum.start)) for spectrum in spectra]
 
 
 def read_as_saved(path: str | os.PathLike[str]) -> tuple[list[Spectrum], list[str]]:
@@ -83,12 +82,9 @@ def read_spectrum(path: str | os.PathLike[str]) -> Spectrum:
     return read_spectra(path)[0]
 
 
-def _in_utc(spectrum: Spectrum) -> Spectrum:
-    if (start := spectrum.start) is None:
-        return spectrum
-    return replace(
-        spectrum, start=start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC)
-    )
+def without_backgrounds(spectra: list[Spectrum]) -> list[Spectrum]:
+    """Unless the file holds nothing else."""
+    return [spectrum for spectrum in spectra if not spectrum.background] or spectra
 
 
 def _unpacked(data: bytes, path: PurePath) -> Iterable[Spectrum]:

@@ -3,14 +3,13 @@
 import math
 import os
 from dataclasses import replace
-from datetime import UTC
 from pathlib import Path
 
 import numpy as np
 
 from daq.disk import save
 from daq.errors import InputError
-from daq.files import fields, scales
+from daq.files import dates, fields, scales
 from daq.files.formats import n42_writer, spe
 from daq.files.tables import table
 from daq.spectrum import Spectrum
@@ -46,8 +45,5 @@ def _checked(spectrum: Spectrum) -> Spectrum:
         raise InputError("the calibration's coefficients must be finite")
     if spectrum.calibration and len(spectrum.calibration.coefficients) > scales.MAX_TERMS:
         raise InputError(f"the calibration has more than {scales.MAX_TERMS} coefficients")
-    start = spectrum.start
-    if start is not None:
-        start = start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC)
     whole = fields.parse_counts([str(count) for count in counts.tolist()])
-    return replace(spectrum, counts=whole, start=start)
+    return replace(spectrum, counts=whole, start=dates.in_utc(spectrum.start))

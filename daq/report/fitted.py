@@ -13,9 +13,10 @@ from daq.analysis.matching.lines import peak_near
 from daq.analysis.matching.pattern import identify
 from daq.analysis.peak import Match
 from daq.errors import InputError
-from daq.files import read_spectra
+from daq.files.read import read_spectra, without_backgrounds
 from daq.spectrum import Calibration, Counts, Spectrum
 
+KEPT = " The file's own calibration is kept."
 _DISAGREEMENT = 0.1
 
 
@@ -59,8 +60,7 @@ class Fitted:
 
 
 def analyse_file(path: Path, request: Request) -> Iterator[Fitted]:
-    stored = read_spectra(path)
-    spectra = [spectrum for spectrum in stored if not spectrum.background] or stored
+    spectra = without_backgrounds(read_spectra(path))
     for index, spectrum in enumerate(spectra):
         yield replace(fit(spectrum, request), path=path, index=index, in_series=len(spectra) > 1)
 
@@ -74,8 +74,8 @@ def fit(spectrum: Spectrum, request: Request) -> Fitted:
     try:
         result = _calibrated(result, request)
     except InputError as error:
-        kept = "The file's own calibration is kept." if spectrum.calibration else ""
-        result = replace(result, remark=f"{error}. {kept}".strip(), failed=True)
+        kept = KEPT if spectrum.calibration else ""
+        result = replace(result, remark=f"{error}.{kept}".strip(), failed=True)
     return replace(result, remark="; ".join(filter(None, [*missing, result.remark])))
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 
 from daq.errors import InputError
-from daq.files.read import read_as_saved
+from daq.files.read import read_as_saved, without_backgrounds
 
 from .memory import Memory, digest
 from .runs import Runs
@@ -216,7 +216,7 @@ class Arrivals:
             if (kind := re.sub("'.*'", "", doubt)) not in self._said and len(self._said) < 100:
                 self._said.add(kind)
                 log.warning("%s: %s", path, doubt)
-        measured = [each for each in spectra if not each.background] or spectra
+        measured = without_backgrounds(spectra)
         counts = [Saved.of(each, found[1] / 1e9, self._zone) for each in measured]
         return sorted(counts, key=lambda each: each.order)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from daq.errors import InputError
-from daq.files import read_spectra
+from daq.files.read import read_spectra, without_backgrounds
 from daq.files.scales import as_polynomial
 from daq.spectrum import Calibration, Counts, Spectrum
 
@@ -31,8 +31,7 @@ def load(address: str, untimed_s: float) -> list[Clip]:
     """Every measurement that `address` names, in order. Raises InputError."""
     measured: list[Spectrum] = []
     for path in _matches(address):
-        spectra = read_spectra(path)
-        measured += [each for each in spectra if not each.background] or spectra
+        measured += without_backgrounds(read_spectra(path))
     sizes = {len(spectrum.counts) for spectrum in measured}
     channels = max(sizes)
     if len(sizes) > 1:

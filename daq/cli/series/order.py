@@ -9,7 +9,7 @@ from daq import analysis
 from daq.analysis import Peak
 from daq.cli.cores import Refusal, spread
 from daq.errors import InputError
-from daq.files.read import read_spectra
+from daq.files.read import read_spectra, without_backgrounds
 from daq.spectrum import Spectrum
 
 Searched = tuple[Path, str, Spectrum, list[Peak]]
@@ -50,8 +50,7 @@ def by_date(
 
 @lru_cache(maxsize=8)
 def _spectra(path: Path) -> list[Spectrum]:
-    spectra = read_spectra(path)
-    return [spectrum for spectrum in spectra if not spectrum.background] or spectra
+    return without_backgrounds(read_spectra(path))
 
 
 def _starts(path: Path) -> list[datetime]:
