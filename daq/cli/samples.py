@@ -67,7 +67,7 @@ def samples(
 
     from daq.cli import samples_terminal as terminal
     from daq.config import load
-    from daq.scan.register import Register, matching
+    from daq.scan.register import Register, Sample, matching
 
     if as_json and as_csv:
         raise InputError("choose one of --json and --csv")
@@ -79,7 +79,7 @@ def samples(
     register, status = Register(loaded.scan_folder(name), loaded.scans[name]), 0
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
 
-    def chosen() -> list["terminal.Sample"]:
+    def chosen() -> list[Sample]:
         return matching([register.sample(sample)] if sample else register.samples(), search, lot)
 
     if rename is not None:
@@ -91,7 +91,11 @@ def samples(
     acted = rejudge or rename is not None or void is not None
     found = chosen() if summary or as_json or as_csv or not acted else []
     if summary:
-        terminal.summarise(loaded.station.name, register, found, summary, kind, search, lot)
+        from daq.disk import save
+        from daq.scan.documents import register_summary, selection
+
+        which = selection(search, lot)
+        save(summary, register_summary(loaded.station.name, register, found, kind, which))
     if as_json or as_csv or not (acted or summary):
         terminal.show(register, found, "json" if as_json else "csv" if as_csv else "", bool(sample))
     for path in register.unreadable:

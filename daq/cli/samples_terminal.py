@@ -3,17 +3,14 @@
 import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 from pydantic_core import to_json
 
 from daq.cli.progress_bar import ProgressBar
-from daq.disk import save
 from daq.errors import InputError
-from daq.report.words import printable, with_error
+from daq.report.words import counted, printable, with_error
 from daq.scan.record import Head, figure_of
-from daq.scan.register import Register
-from daq.scan.register import Sample as Sample
+from daq.scan.register import Register, Sample
 
 _COLUMNS = {
     "peak_to_peak_percent": "peak-to-peak %",
@@ -48,7 +45,8 @@ def _figures(head: Head) -> list[str]:
 
 def _listing(register: Register, samples: Sequence[Sample]) -> None:
     if not samples:
-        return _say(f"No such sample is on record in {register.folder}.")
+        _say(f"No such sample is on record in {register.folder}.")
+        return
     titles = [title.format(register.config.unit) for title in _COLUMNS.values()]
     rows, counts = (
         [["sample", "verdict", "measured (UTC)", "scans", "lot", *titles]],
@@ -67,10 +65,9 @@ def _listing(register: Register, samples: Sequence[Sample]) -> None:
     verdicts = ", ".join(
         f"{n:,} {verdict}" for verdict, n in counts.most_common() if verdict != "*"
     )
-    print(f"\n{len(samples):,} sample{'s' * (len(samples) > 1)}: {verdicts}.")
+    print(f"\n{counted(len(samples), 'sample')}: {verdicts}.")
     if counts["*"]:
         print(f"* {counts['*']:,} were judged by other limits or ranges; see --rejudge.")
-    return None
 
 
 def _history(sample: Sample) -> None:
@@ -91,20 +88,6 @@ def _history(sample: Sample) -> None:
             for each in head.get("amendments", [])
         ]
         print("".join(f"  {printable(text)}\n" for text in said), end="")
-
-
-def summarise(
-    station: str,
-    register: Register,
-    samples: Sequence[Sample],
-    path: Path,
-    kind: str,
-    search: str,
-    lot: str | None,
-) -> None:
-    from daq.scan.documents import register_summary, selection
-
-    save(path, register_summary(station, register, samples, kind, selection(search, lot)))
 
 
 def rename(register: Register, given: str, time: str | None, reason: str) -> None:

@@ -4,16 +4,25 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 
-from matplotlib import dates
-
 from daq.alarms import SEVERITY_WORDS
 from daq.analysis.quality import Figure
 from daq.monitor.alarm_text import duration
 from daq.report.chart import Chart
 from daq.report.detector import LineReport, Report
 from daq.report.drift import DAY_S
-from daq.report.page import BLUE, COLOURS, FAINT, HEIGHT, INK, LEFT, RIGHT, Page, wrapped
-from daq.report.words import sentence, with_error
+from daq.report.page import (
+    BLUE,
+    COLOURS,
+    FAINT,
+    HEIGHT,
+    INK,
+    LEFT,
+    RIGHT,
+    Page,
+    tick_dates,
+    wrapped,
+)
+from daq.report.words import counted, sentence, with_error
 from daq.spectrum import iso_time
 
 _TINTS = BLUE, COLOURS["marginal"], COLOURS["fail"]
@@ -59,12 +68,12 @@ def _figure(figure: Figure | None, unit: str = "") -> str:
 
 
 def _draw_heading(page: Page, report: Report) -> None:
-    concerns, gaps = report.concerns, len(report.gaps)
+    concerns = report.concerns
     badge = _BADGES[max((severity for severity, _ in concerns), default=0)]
     page.heading(f"Quality report, station {report.station}", report.detector, *badge)
     page.paragraph(
         f"{_minute(report.since)} to {_minute(report.until)} UTC. "
-        f"Uptime {report.uptime_percent:.1f} %, with {gaps:,} gap{'s' * (gaps != 1)}."
+        f"Uptime {report.uptime_percent:.1f} %, with {counted(len(report.gaps), 'gap')}."
         + f" Only {_MOST_LINES} of its lines are shown."
         * (len(report.lines) > _MOST_LINES)
     )
@@ -178,9 +187,7 @@ def _draw_row(page: Page, report: Report, charts: Sequence[tuple[str, Chart]], d
         axes.set_xlim(ends[0], ends[1] + 0.01 * (ends[1] - ends[0]))
         axes.margins(y=0.12)
         axes.locator_params(axis="y", nbins=3)
-        ticks = dates.AutoDateLocator(minticks=2, maxticks=12 // len(charts) + 1)  # type: ignore[no-untyped-call]
-        axes.xaxis.set_major_locator(ticks)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, show_offset=False))  # type: ignore[no-untyped-call]
+        tick_dates(axes, 12 // len(charts) + 1)
         axes.tick_params(labelsize=6, bottom=dated, labelbottom=dated, labelleft=bool(len(days)))
     page.y += _CHART_MM + 2 + 3 * dated
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-from matplotlib import font_manager
+from matplotlib import dates, font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
@@ -101,6 +101,12 @@ class Page:
         for spine in axes.spines.values():
             spine.set_color(RULE)
         return axes
+
+
+def tick_dates(axes: Axes, most_ticks: int) -> None:
+    ticks = dates.AutoDateLocator(minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(ticks)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, show_offset=False))  # type: ignore[no-untyped-call]
 
 
 def render(pages: Sequence[Page], title: str) -> tuple[bytes, bytes]:

@@ -14,7 +14,7 @@ from daq.errors import InputError
 from daq.scan import archive, documents
 from daq.scan.light_yield import Standard
 from daq.scan.measured import curve_of
-from daq.scan.record import Amendment, ScanResult
+from daq.scan.record import Amendment, ScanResult, is_map
 from daq.scan.register import Register, Sample, Scan
 from daq.scan.result import judged, long_lists_last
 from daq.spectrum import iso_time
@@ -106,7 +106,7 @@ def draw_again(scan: Scan, before: str | None = None) -> None:
 
 def _judged_again(register: Register, scan: Scan) -> ScanResult:
     result, now = scan.result(), register.config
-    if (result["unit"], isinstance(result["range"][0], list)) != (now.unit, now.is_map):
+    if (result["unit"], is_map(result)) != (now.unit, now.is_map):
         raise InputError("it was measured in another unit, or along other axes")
     config, curve = curve_of(Path(scan.place), result, now)
     return judged(result, config, curve, _standard_of(register, result))

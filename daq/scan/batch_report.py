@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from datetime import datetime
 
 import numpy as np
-from matplotlib import dates
-from matplotlib.axes import Axes
 
 from daq.report.page import (
     BLUE,
@@ -18,9 +16,10 @@ from daq.report.page import (
     Page,
     readable_time,
     render,
+    tick_dates,
     wrapped,
 )
-from daq.report.words import sentence
+from daq.report.words import counted, sentence
 from daq.scan.summary import VERDICTS, Row, Summary, grouped, lot_of, values_of
 from daq.scan.verdict import LABELS, unit_of
 
@@ -87,7 +86,7 @@ def _head(page: Page, summary: Summary, rows: Sequence[Row], kind: str) -> None:
     page.paragraph(
         f"{scans:,} scans of "
         * (scans != samples)
-        + f"{samples:,} sample{'s' * (samples > 1)}: {verdicts['pass']:,} passed, "
+        + f"{counted(samples, 'sample')}: {verdicts['pass']:,} passed, "
         f"{verdicts['marginal']:,} marginal, {verdicts['fail']:,} failed. "
         f"The yield is {summary['yield_percent']:.1f} %.",
         10,
@@ -130,12 +129,6 @@ def _days(rows: Sequence[Row]) -> list[float]:
     return [datetime.fromisoformat(row["time"]).timestamp() / _DAY_S for row in rows]
 
 
-def _by_date(axes: Axes, most_ticks: int) -> None:
-    ticks = dates.AutoDateLocator(minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
-    axes.xaxis.set_major_locator(ticks)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, show_offset=False))  # type: ignore[no-untyped-call]
-
-
 def _yield_over_time(page: Page, rows: Sequence[Row]) -> None:
     days = np.array(_days(rows))
     if np.ptp(days) < 2:
@@ -149,7 +142,7 @@ def _yield_over_time(page: Page, rows: Sequence[Row]) -> None:
     axes.hist(
         kinds, edges.tolist(), stacked=True, color=[COLOURS[v] for v in VERDICTS], rwidth=0.85
     )
-    _by_date(axes, 10)
+    tick_dates(axes, 10)
     page.y += _HEIGHT_MM + 6
 
 
@@ -185,7 +178,7 @@ def _distribution(page: Page, summary: Summary, rows: Sequence[Row], name: str) 
     first, last = _days([rows[0], rows[-1]])
     margin = 0.03 * (last - first) + 10 / _DAY_S
     axes.set_xlim(first - margin, last + margin)
-    _by_date(axes, 5)
+    tick_dates(axes, 5)
     for limit in limits:
         whole.axvline(limit, color=COLOURS["fail"], linestyle="--", linewidth=0.8)
         for each in others:

@@ -13,7 +13,7 @@ from daq.files import spectrum_bytes
 from daq.report.words import printable
 from daq.scan.archive import REPORTS, RESULT, SPECTRA, VISITS, Shown
 from daq.scan.measured import visits_file
-from daq.scan.record import Figures, Point, ScanResult
+from daq.scan.record import Figures, Point, ScanResult, is_map
 from daq.scan.register import Register, Sample
 from daq.scan.summary import Row, Summary, row_of, summarise
 from daq.scan.verdict import LABELS
@@ -45,7 +45,7 @@ def report_files(result: ScanResult, shown: Shown | None) -> dict[str, bytes]:
 
 
 def record_files(result: ScanResult) -> dict[str, bytes]:
-    axes = ["x", "y"] if isinstance(result["range"][0], list) else ["coordinate"]
+    axes = ["x", "y"] if is_map(result) else ["coordinate"]
     rows = (
         {
             "sample": result["sample"],

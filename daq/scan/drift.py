@@ -16,8 +16,6 @@ from daq.config.scan import ScanConfig
 from daq.scan.visit import Visit
 from daq.spectrum import Doubles
 
-Floats = Doubles
-
 _JUMP_SIGMAS = 3.0
 _MOST_LEVERAGE = 1.6  # unevenly spaced visits would let a cubic magnify their noise
 
@@ -30,9 +28,9 @@ class Corrected:
     """Why a point that has been reached cannot be used."""
     points: list[int]
     """The others, in the order of the arrays."""
-    levels: Floats
+    levels: Doubles
     """As at the first good visit to the reference point."""
-    covariance: Floats
+    covariance: Doubles
     """Of the levels, up to a term that is common to all."""
     level_err: float
     """That common term's standard deviation."""
@@ -111,13 +109,13 @@ def correct(config: ScanConfig, zero_channel: float, visits: Sequence[Visit]) ->
     )
 
 
-def _lagrange(nodes_s: Floats, time_s: float) -> Floats:
+def _lagrange(nodes_s: Doubles, time_s: float) -> Doubles:
     """The weights of the values at `nodes_s` in the polynomial through them."""
     nodes = nodes_s.tolist()
     return np.array([math.prod((time_s - b) / (a - b) for b in nodes if b != a) for a in nodes])
 
 
-def _jumps(times_s: Floats, levels: Floats, variances: Floats) -> dict[int, float]:
+def _jumps(times_s: Doubles, levels: Doubles, variances: Doubles) -> dict[int, float]:
     """The spans between revisits whose change neither of the two nearest spans foretells."""
     lengths_s, spans, jumps = np.diff(times_s), range(len(times_s) - 1), {}
     for span in spans:

@@ -18,7 +18,7 @@ from daq.scan.curve import Curve
 from daq.scan.drift import Corrected, correct
 from daq.scan.record import Point, ScanResult, figure_of
 from daq.scan.uniformity import Figure
-from daq.scan.visit import Visit, as_entry, from_entry
+from daq.scan.visit import Visit, as_entry, as_place, from_entry
 from daq.spectrum import Slice
 
 _METHOD = "positions", "mode", "drift_line"
@@ -42,14 +42,10 @@ def curve_of(place: Path, result: ScanResult, now: ScanConfig) -> tuple[ScanConf
         return _from_the_result(place, read(place / "before@1") or result, now)
     record = json.loads((place / VISITS).read_bytes())
     method, zero = record["method"], record["zero_channel"]
-    method["positions"] = tuple(map(_place, method["positions"]))
-    config = now.model_copy(update=method | {"revisit_at": _place(method["revisit_at"])})
+    method["positions"] = tuple(map(as_place, method["positions"]))
+    config = now.model_copy(update=method | {"revisit_at": as_place(method["revisit_at"])})
     visits = [*map(from_entry, record["visits"])]
     return config, Curve(config, zero, correct(config, zero, visits))
-
-
-def _place(given: Any) -> Place:
-    return (given[0], given[1]) if isinstance(given, list) else given
 
 
 def _from_the_result(place: Path, result: ScanResult, now: ScanConfig) -> tuple[ScanConfig, Curve]:
@@ -60,7 +56,7 @@ def _from_the_result(place: Path, result: ScanResult, now: ScanConfig) -> tuple[
     points, revisit_at = result["points"], result["revisit_at"]
     config = now.model_copy(
         update={
-            "positions": _planned([_place(point["coordinate"]) for point in points], now),
+            "positions": _planned([as_place(point["coordinate"]) for point in points], now),
             "mode": result["mode"],
             "drift_line": result["drift_line"],
             "revisit_at": revisit_at,
@@ -139,7 +135,7 @@ def _visit(index: int, point: Point) -> Visit:
     values: dict[str, Any] = {each.name: point.get(each.name) for each in fields(Peak)}
     peak = None if point["position"] is None else Peak(**values)
     part = Slice(_NO_COUNTS, point["live_s"], point["real_s"], 0.0)
-    return Visit(index, _place(point["coordinate"]), 0.0, 0, part, peak, None, point["problem"])
+    return Visit(index, as_place(point["coordinate"]), 0.0, 0, part, peak, None, point["problem"])
 
 
 def _in_their_order(

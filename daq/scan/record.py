@@ -149,6 +149,10 @@ class ScanResult(Head):
     points: list[Point]
 
 
+def is_map(head: Head) -> bool:
+    return isinstance(head["range"][0], list)
+
+
 def figure_of(figures: Figures | Point, name: str) -> Figure | None:
     values = cast(dict[str, float | None], figures)
     value, err = values.get(name), values.get(f"{name}_err")

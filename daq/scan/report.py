@@ -19,7 +19,7 @@ from daq.report.page import (
 )
 from daq.report.words import sentence, with_error
 from daq.scan.archive import Shown
-from daq.scan.record import Point, ScanResult, figure_of
+from daq.scan.record import Point, ScanResult, figure_of, is_map
 from daq.scan.report_plots import draw_plots
 from daq.scan.verdict import LABELS, MAP_LABELS, unit_of
 
@@ -40,7 +40,7 @@ def draw_report(result: ScanResult, shown: Shown | None) -> tuple[bytes, bytes]:
         _figures(page, result)
         _regions(page, result)
         _remarks(page, result)
-        most = _MAP_ROWS if isinstance(result["range"][0], list) else _TABLE_ROWS
+        most = _MAP_ROWS if is_map(result) else _TABLE_ROWS
         spare = int((_FOOT_MM - page.y - _LEAST_PLOTS_MM - 11) / _ROW_MM)
         rows = min(len(result["points"]), most, max(spare, 2))
         draw_plots(page, result, shown, _FOOT_MM - 11 - _ROW_MM * rows - page.y)
@@ -212,8 +212,9 @@ def _definitions(page: Page, result: ScanResult, thinned: bool) -> None:
     page.rule()
     page.y += 3.8
     floor = result["noise_floor_percent"]
-    is_map = isinstance(result["range"][0], list)
-    slope = "the steepest of their least-squares plane" if is_map else "of their least-squares line"
+    slope = "of their least-squares line"
+    if is_map(result):
+        slope = "the steepest of their least-squares plane"
     noise = f"; noise alone would give {floor:.2g} %" if floor else ""
     page.paragraph(
         "Response: the fitted position of the line, free of drift (channels are as measured). "

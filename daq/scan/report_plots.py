@@ -12,7 +12,7 @@ from daq.driver.places import along, place_text, spans
 from daq.report.page import BLUE, COLOURS, FAINT, INK, LEFT, RIGHT, Page, drawable
 from daq.report.words import sentence
 from daq.scan.archive import Shown
-from daq.scan.record import ScanResult
+from daq.scan.record import ScanResult, is_map
 from daq.spectrum import Doubles
 
 _PLOT_LEFT = LEFT + 10
@@ -20,8 +20,7 @@ _MOST_LABELLED = 100
 
 
 def draw_plots(page: Page, result: ScanResult, shown: Shown | None, room_mm: float) -> None:
-    is_map = isinstance(result["range"][0], list)
-    x_label = f"{'x' if is_map else sentence(result['quantity'])} ({result['unit']})"
+    x_label = f"{'x' if is_map(result) else sentence(result['quantity'])} ({result['unit']})"
     base = "the mean"
     if result["relative_to"] is not None:
         base = f"that at {place_text(result['relative_to'])} {result['unit']}"
@@ -30,7 +29,7 @@ def draw_plots(page: Page, result: ScanResult, shown: Shown | None, room_mm: flo
     page.y += 6
     title = f"Response (% of {base})"
     axes = page.axes(_PLOT_LEFT, RIGHT - _PLOT_LEFT, large_mm, x_label, title)
-    (_map if is_map else _response)(axes, result)
+    (_map if is_map(result) else _response)(axes, result)
     page.y += large_mm + 18
 
     width, step = 46.0, (RIGHT - _PLOT_LEFT - 46.0) / 2

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daq.scan.drift import Floats
+from daq.spectrum import Doubles
 
 _FLOOR_DRAWS = 400
 
@@ -15,7 +15,7 @@ class Figure(NamedTuple):
     err: float
 
 
-def relative(levels: Floats, covariance: Floats, base: Floats) -> tuple[Floats, Floats]:
+def relative(levels: Doubles, covariance: Doubles, base: Doubles) -> tuple[Doubles, Doubles]:
     """Responses, as a share of their mean weighted by `base`, and their covariance."""
     heights = np.exp(levels - levels.mean())
     ratios = heights / (base @ heights)
@@ -23,21 +23,21 @@ def relative(levels: Floats, covariance: Floats, base: Floats) -> tuple[Floats, 
     return 100 * ratios, jacobian @ covariance @ jacobian.T
 
 
-def peak_to_peak(responses: Floats, covariance: Floats) -> Figure:
+def peak_to_peak(responses: Doubles, covariance: Doubles) -> Figure:
     order = np.argsort(responses)
     weights = np.zeros(len(responses))
     weights[[order[0], order[-1]]] = -1, 1
     return _weighted(weights, responses, covariance)
 
 
-def noise_floor(covariance: Floats) -> float:
+def noise_floor(covariance: Doubles) -> float:
     """The mean peak-to-peak that a perfectly uniform sample would show."""
     variances, axes = np.linalg.eigh(covariance)
     noise = np.random.default_rng(0).standard_normal((_FLOOR_DRAWS, len(variances)))
     return float(np.ptp(noise * np.sqrt(variances.clip(0)) @ axes.T, axis=1).mean())
 
 
-def rms(responses: Floats, covariance: Floats) -> Figure:
+def rms(responses: Doubles, covariance: Doubles) -> Figure:
     """The scatter about the mean, less what the errors alone would give."""
     count = len(responses)
     centring = np.eye(count) - 1 / count
@@ -50,7 +50,7 @@ def rms(responses: Floats, covariance: Floats) -> Figure:
     return Figure(value, math.sqrt(value**2 + square_err) - value)
 
 
-def slopes(places: Floats, responses: Floats, covariance: Floats) -> dict[str, Figure]:
+def slopes(places: Doubles, responses: Doubles, covariance: Doubles) -> dict[str, Figure]:
     """Unweighted least squares, so that a curved profile's slope does not depend on the dwells.
 
     `places` has a column for each axis. A map's slope is that of its plane, where it is steepest.
@@ -69,6 +69,6 @@ def slopes(places: Floats, responses: Floats, covariance: Floats) -> dict[str, F
     return {"slope_percent_per_unit": steepest, **along}
 
 
-def _weighted(weights: Floats, responses: Floats, covariance: Floats) -> Figure:
+def _weighted(weights: Doubles, responses: Doubles, covariance: Doubles) -> Figure:
     variance = float(weights @ covariance @ weights)
     return Figure(float(weights @ responses), math.sqrt(max(variance, 0)))

@@ -60,10 +60,14 @@ def from_entry(entry: dict[str, Any]) -> Visit:
         calibration = part["calibration"] and Calibration(tuple(part["calibration"]))
         counts = np.array(part["counts"], np.int64)
         part = Slice(**part | {"counts": counts, "calibration": calibration})
-    at = entry["coordinate"]
-    place = entry["point"], tuple(at) if isinstance(at, list) else at, entry["time_s"], entry["leg"]
+    place = entry["point"], as_place(entry["coordinate"]), entry["time_s"], entry["leg"]
     peak, drift_peak = _PEAKS.validate_python(entry["peaks"])
     return Visit(*place, part, peak, drift_peak, entry["problem"])
+
+
+def as_place(stored: Any) -> Place:
+    """JSON gives a pair back as a list."""
+    return (stored[0], stored[1]) if isinstance(stored, list) else stored
 
 
 def _fields(value: Visit | Slice) -> dict[str, Any]:
