@@ -14,7 +14,7 @@ _ENTRY = b"PK\x01\x02"
 # The other methods cannot be stopped at a size.
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError)
-_TOO_LARGE = f"it unpacks to more than the limit of {limits.MAX_FILE_BYTES // 2**20} MB"
+_TOO_LARGE = f"it unpacks to more than the limit of {limits.MAX_FILE_MB} MB"
 
 
 def recognises(file: File) -> bool:

@@ -5,15 +5,20 @@ from collections.abc import Iterable
 from daq.errors import InputError
 from daq.spectrum import MAX_CHANNELS, Spectrum
 
-MAX_FILE_BYTES = 64 * 2**20
+MAX_FILE_MB = 64
+MAX_FILE_BYTES = MAX_FILE_MB * 2**20
 """Also of all that an archive unpacks to."""
 MAX_SPECTRA = 50_000
 MAX_TOTAL_CHANNELS = 2**25
 """Of all spectra in a file: runs of zeros let a small file unpack into a great deal of memory."""
 MAX_PARTS = 1_000_000
 """Sections, XML tags and attributes, or JSON lists and objects."""
+MAX_ROWS = 3 * MAX_CHANNELS
+"""Of a table, with its empty ones."""
+MAX_NOTE_ROWS = 1000
 
 TOO_MANY_CHANNELS = f"it has more than the limit of {MAX_CHANNELS:,} channels"
+TOO_MANY_ROWS = f"it has more rows than the limit of {MAX_CHANNELS:,} channels"
 
 
 def check_channels(channels: int) -> None:

@@ -68,7 +68,7 @@ def read_spectra(path: str | os.PathLike[str]) -> list[Spectrum]:
 
 def read_as_saved(path: str | os.PathLike[str]) -> tuple[list[Spectrum], list[str]]:
     """The spectra, whose starts have a zone only if the file names one, and the warnings."""
-    data = disk.read_bytes(Path(path), limits.MAX_FILE_BYTES // 2**20)
+    data = disk.read_bytes(Path(path), limits.MAX_FILE_MB)
     try:
         with doubts.gathered() as noted:
             spectra = limits.collect(_unpacked(data, Path(path)))

@@ -39,7 +39,7 @@ def read_temperatures(path: Path) -> tuple[Doubles, Doubles]:
 
     Raises InputError, which names the file.
     """
-    text = decode(disk.read_bytes(path, limits.MAX_FILE_BYTES // 2**20))
+    text = decode(disk.read_bytes(path, limits.MAX_FILE_MB))
     try:
         if text is None:
             raise InputError("it is not text; save the log as CSV")

@@ -11,9 +11,8 @@ from daq.errors import InputError
 from daq.files import doubts, limits
 from daq.files.file import File
 from daq.files.tables import table
-from daq.spectrum import MAX_CHANNELS, Spectrum
+from daq.spectrum import Spectrum
 
-_MAX_ROWS = 3 * MAX_CHANNELS
 _MAX_CELLS = 4 * limits.MAX_PARTS
 _MAX_SHEETS = 1000
 # The library makes an object of each tag, but for those of the cells.
@@ -75,14 +74,14 @@ def _sheets(packed: io.BytesIO) -> list[tuple[str, str]]:
             book = openpyxl.load_workbook(packed, read_only=True, data_only=True, keep_links=False)
             for sheet in book.worksheets[:_MAX_SHEETS]:
                 sheet.reset_dimensions()
-                rows = islice(sheet.iter_rows(values_only=True), _MAX_ROWS + 1)
+                rows = islice(sheet.iter_rows(values_only=True), limits.MAX_ROWS + 1)
                 sheets.append((sheet.title, "".join(map(room.line, rows))))
     except InputError:
         raise
     except Exception:  # the library has no error of its own, and lets any through
         raise InputError("it is a workbook that is damaged") from None
-    if any(text.count("\n") > _MAX_ROWS for _, text in sheets):
-        raise InputError(f"it has more rows than the limit of {MAX_CHANNELS:,} channels")
+    if any(text.count("\n") > limits.MAX_ROWS for _, text in sheets):
+        raise InputError(limits.TOO_MANY_ROWS)
     return [(name, text) for name, text in sheets if text.strip()]
 
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from datetime import datetime
 
-from daq.files import fields, scales
+from daq.files import fields, limits, scales
 from daq.files.notes import scale, start, times
 from daq.files.notes.scale import NotedScale
 from daq.files.text import GAP
@@ -13,7 +13,6 @@ from daq.spectrum import Calibration, Spectrum
 _SIGNATURE = f"{fields.SIGNATURE} spectrum 1"
 _OUR_SCALE = "energy_coefficients"
 _MAX_NOTE = 1100
-_MAX_NOTES = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +47,7 @@ class Notes:
 
 
 def read(lines: list[str]) -> Notes:
-    lines = [line[:_MAX_NOTE] for line in lines[:_MAX_NOTES]]
+    lines = [line[:_MAX_NOTE] for line in lines[: limits.MAX_NOTE_ROWS]]
     title = _value(lines, r"^\W*(?:title|spectrum name)\b", ".*")
     lines = [line for line in lines if not re.search(r"preset|^\W*title", line, re.IGNORECASE)]
     size = r"conversion gain|(?:number of |no\.? of |^\W*)channels"

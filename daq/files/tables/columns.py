@@ -118,7 +118,7 @@ def _check_axes(
         raise likeness.refusal(likeness.EVENTS if listed else likeness.LINES)
     if noted.declare_a_spectrum or any(axis.role in ("channel", "energy") for axis in even):
         return
-    if varied := [axis for axis in axes if has_word(axis.name, names.SETTING)]:
+    if varied := [axis for axis in axes if has_word(axis.name, names.VARIED)]:
         raise likeness.refusal(f"a measurement against {varied[0].name[:40]!r}")
     # Errors and rates may stand beside counts that have no axis.
     others = [axis for axis in axes if axis.role not in ("rate", "other")]

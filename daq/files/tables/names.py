@@ -24,7 +24,7 @@ WEAK_COUNTS = r"n|y|data|values?|intensity|frequency|freq|spectrum|content|gross
 _VALUE = re.compile(r"[-+0-9][-+0-9.,:/ TZ]*s?")
 TIME = r"time\w*|date\w*|datum|zeit|temps|tiempo|время|elapsed|seconds?|minutes?|hours?|t s|t ms"
 PULSE_HEIGHT = r"energ\w*|adc|amplitudes?|heights?|charge"
-SETTING = (
+VARIED = (
     r"angle|theta|winkel|delay|distance|abstand|thickness|dicke|position|wavelength|temperature"
 )
 """What an experiment varies while it counts."""

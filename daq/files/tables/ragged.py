@@ -8,7 +8,6 @@ from daq.files import limits
 from daq.files.tables import names
 from daq.files.tables.cells import Row
 
-_MAX_NOTE_ROWS = 1000
 _MAX_COLUMNS = 1024
 
 Table = tuple[list[str], list[Row]]
@@ -16,7 +15,7 @@ Table = tuple[list[str], list[Row]]
 
 def split(rows: list[Row]) -> tuple[list[Row], list[Table]]:
     """The notes, and a header with its rows for each spectrum. No tables if it is a plain one."""
-    heads = (at for at, row in enumerate(rows[:_MAX_NOTE_ROWS]) if _is_header(row))
+    heads = (at for at, row in enumerate(rows[: limits.MAX_NOTE_ROWS]) if _is_header(row))
     if (head := next(heads, None)) is None:
         return [], []
     header = rows[head].cells

@@ -16,9 +16,7 @@ from daq.files.tables.cells import Row, plain_numbers, split_rows
 from daq.files.text import one_line
 from daq.spectrum import MAX_CHANNELS, Spectrum
 
-_MAX_LINES = 3 * MAX_CHANNELS
 _MAX_LINE_LENGTH = 32 * MAX_CHANNELS
-_MAX_NOTE_ROWS = 1000
 _MAX_STRAY_ROWS = 16
 _PADDED_ROWS = 16
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -79,7 +77,7 @@ def _side_by_side(tables: list[ragged.Table], noted: notes.Notes) -> list[Spectr
 
 def _notes(rows: list[Row]) -> notes.Notes:
     """A value stands after its name, or below it."""
-    rows = rows[:_MAX_NOTE_ROWS]
+    rows = rows[: limits.MAX_NOTE_ROWS]
     below = [
         f"{name}: {value}"
         for above, row in pairwise(rows)
@@ -94,13 +92,13 @@ def _notes(rows: list[Row]) -> notes.Notes:
 def _lines(text: str) -> list[str]:
     if "\0" in text:
         raise InputError("it is damaged: there are NUL bytes in its text")
-    if text.count("\n") > _MAX_LINES:
-        raise InputError(f"it has more rows than the limit of {MAX_CHANNELS:,} channels")
+    if text.count("\n") > limits.MAX_ROWS:
+        raise InputError(limits.TOO_MANY_ROWS)
     lines = (text if text.isascii() else text.translate(_FULL_WIDTH)).split("\n")
     if max(map(len, lines)) > _MAX_LINE_LENGTH:
         raise InputError(f"it has a row longer than the limit of {MAX_CHANNELS:,} channels")
-    if sum(map(bool, map(_DIGIT.search, lines))) > MAX_CHANNELS + _MAX_NOTE_ROWS:
-        raise InputError(f"it has more rows than the limit of {MAX_CHANNELS:,} channels")
+    if sum(map(bool, map(_DIGIT.search, lines))) > MAX_CHANNELS + limits.MAX_NOTE_ROWS:
+        raise InputError(limits.TOO_MANY_ROWS)
     return lines
 
 
