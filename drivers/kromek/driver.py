@@ -1,6 +1,5 @@
 """Builds the histogram on the host, from events that are read without a break."""
 
-import asyncio
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -10,8 +9,7 @@ from pydantic import Field
 
 from daq.driver import DeviceInfo, Found, Options, Readout
 
-from ..links import ThreadedDriver, UsbLink
-from ..links.usb import buses
+from ..links import ThreadedDriver, UsbLink, usb
 from . import protocol
 
 _LISTEN_S = 0.02
@@ -69,8 +67,7 @@ class KromekDriver(ThreadedDriver[KromekOptions]):
 
     @classmethod
     async def discover(cls, ports: Sequence[str] = ()) -> list[Found]:
-        surveys = [await asyncio.to_thread(_link(bus).survey, _describe) for bus in buses(ports)]
-        return [found for survey in surveys for found in survey]
+        return await usb.discover(ports, _link, _describe)
 
     def _listen(self) -> None:
         report = self._link.read(_LISTEN_S)

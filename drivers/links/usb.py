@@ -1,5 +1,6 @@
 """A USB device through pyusb, found afresh at each opening, since replugging moves it."""
 
+import asyncio
 import contextlib
 import errno
 import math
@@ -18,15 +19,22 @@ _INTERFACE = 0
 _WRITE_TIMEOUT_MS = 1000
 
 UsbId = tuple[int, int]
+Describe = Callable[[Any, str | None], DeviceInfo]
+"""From a pyusb device and its serial-number string."""
 
 
 def is_usb(address: str) -> bool:
     return address == "usb" or address.startswith(("usb:", SCHEME))
 
 
-def buses(ports: Sequence[str]) -> list[str]:
-    """Where `discover` looks for USB devices: on the real bus, or among `ports` if any."""
-    return [address for address in ports or ["usb"] if is_usb(address)]
+async def discover(
+    ports: Sequence[str], link: Callable[[str], "UsbLink"], describe: Describe
+) -> list[Found]:
+    """On the real bus, or among `ports` if any."""
+    found = []
+    for address in filter(is_usb, ports or ["usb"]):
+        found += await asyncio.to_thread(link(address).survey, describe)
+    return found
 
 
 class UsbLink(Link):
@@ -96,7 +104,7 @@ class UsbLink(Link):
                 problem = error
         raise problem or self.not_found()
 
-    def survey(self, describe: Callable[[Any, str | None], DeviceInfo]) -> list[Found]:
+    def survey(self, describe: Describe) -> list[Found]:
         """Every attached device, described from its descriptors and serial-number string alone."""
         found = []
         for device in self.attached():
@@ -141,9 +149,8 @@ class UsbLink(Link):
     def read(self, timeout_s: float) -> bytes:
         with self._using(self._in) as endpoint:
             try:
-                # To libusb, a time-out of 0 means for ever.
-                timeout_ms = max(math.ceil(1000 * timeout_s), 1)
-                return bytes(endpoint.read(self._read_size or endpoint.wMaxPacketSize, timeout_ms))
+                size = self._read_size or endpoint.wMaxPacketSize
+                return bytes(endpoint.read(size, _milliseconds(timeout_s)))
             except usb.core.USBTimeoutError:
                 return b""
 
@@ -160,7 +167,7 @@ class UsbLink(Link):
         """One transfer, which may be empty. None if none comes in time."""
         with self._using(self.device) as device:
             try:
-                return bytes(device.read(endpoint, size, max(math.ceil(1000 * timeout_s), 1)))
+                return bytes(device.read(endpoint, size, _milliseconds(timeout_s)))
             except usb.core.USBTimeoutError:
                 return None
 
@@ -191,3 +198,8 @@ class UsbLink(Link):
             case errno.ENODEV | errno.ENOENT:
                 return DeviceError(f"the {self._name} was unplugged")
         return DeviceError(f"USB failed on the {self._name}: {error.strerror}; check the cable")
+
+
+def _milliseconds(timeout_s: float) -> int:
+    """To libusb, a time-out of 0 means for ever."""
+    return max(math.ceil(1000 * timeout_s), 1)

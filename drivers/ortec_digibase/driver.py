@@ -1,6 +1,5 @@
 """Reads a digiBASE without clearing it, and touches its bias only when told to."""
 
-import asyncio
 import logging
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,8 +10,7 @@ from pydantic import Field, field_validator
 
 from daq.driver import DeviceError, DeviceInfo, Found, Options, Readout
 
-from ..links import ThreadedDriver, UsbLink
-from ..links.usb import buses
+from ..links import ThreadedDriver, UsbLink, usb
 from . import protocol
 from .protocol import ACTIONS, RUN, ZERO_TIMERS, Block
 from .unit import Unit
@@ -111,11 +109,7 @@ class DigiBaseDriver(ThreadedDriver[DigiBaseOptions]):
 
     @classmethod
     async def discover(cls, ports: Sequence[str] = ()) -> list[Found]:
-        return [
-            found
-            for bus in buses(ports)
-            for found in await asyncio.to_thread(_link(bus).survey, _describe)
-        ]
+        return await usb.discover(ports, _link, _describe)
 
     def _resume(self) -> None:
         """After a preset it starts only if it is stopped first."""

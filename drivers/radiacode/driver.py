@@ -1,6 +1,5 @@
 """Reads a RadiaCode through the `radiacode` library, over our own USB link."""
 
-import asyncio
 import contextlib
 import struct
 import time
@@ -17,8 +16,7 @@ from pydantic import Field
 from daq.driver import DeviceError, DeviceInfo, Found, Options, Readout
 from daq.spectrum import Calibration
 
-from ..links import ThreadedDriver, UsbLink
-from ..links.usb import buses
+from ..links import ThreadedDriver, UsbLink, usb
 from . import protocol
 
 _TRIES = 2
@@ -123,8 +121,7 @@ class RadiaCodeDriver(ThreadedDriver[RadiaCodeOptions]):
         problem = None if find_spec("radiacode") else _NO_LIBRARY
         return [
             replace(found, problem=found.problem or problem)
-            for bus in buses(ports)
-            for found in await asyncio.to_thread(_link(bus).survey, _describe)
+            for found in await usb.discover(ports, _link, _describe)
         ]
 
     def _read_temperature(self) -> None:

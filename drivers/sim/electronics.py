@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from daq.spectrum import Doubles
+
 from .options import SimOptions
-from .presets import Floats
 from .response import normal_table
 
 _EVEN_OVER_CHANNELS = 65  # makers trim an ADC so that its errors do not add up over more
@@ -13,7 +14,7 @@ _FULL_SUMS = 0.5  # of piled-up pulses; the rest add a random part of the second
 _SATURATION_SIGMA = 0.003  # of the range
 
 
-def channel_edges(options: SimOptions) -> Floats:
+def channel_edges(options: SimOptions) -> Doubles:
     """In an even ADC, channel i reaches from i - 0.5 to i + 0.5."""
     edges = np.arange(options.channels + 1, dtype=np.float64) - 0.5
     if options.uneven_percent:
@@ -30,7 +31,7 @@ def channel_edges(options: SimOptions) -> Floats:
     return np.maximum.accumulate(edges)
 
 
-def piled_up(below: Floats, cps: float, resolving_s: float) -> Floats:
+def piled_up(below: Doubles, cps: float, resolving_s: float) -> Doubles:
     """The pulses a second below each of some even edges, once close pulses are summed."""
     if not cps:
         return below
@@ -43,7 +44,7 @@ def piled_up(below: Floats, cps: float, resolving_s: float) -> Floats:
     return np.cumsum(np.concatenate((below[:1], (1 - chance) * single + chance * abs(summed))))
 
 
-def saturated(below: Floats, edges: Floats, cps: float, channel: float) -> Floats:
+def saturated(below: Doubles, edges: Doubles, cps: float, channel: float) -> Doubles:
     """The same, once all that is higher than `channel` is clipped to it."""
     passed = float(np.interp(channel, edges, below))
     clipped = np.interp((edges - channel) / (_SATURATION_SIGMA * len(edges)), *normal_table())

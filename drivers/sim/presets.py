@@ -5,15 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
+from daq.spectrum import Doubles
 
 from .sources import LED, LED_KEV
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
-Floats = NDArray[np.float64]
-Energy = TypeVar("Energy", float, Floats)
+Energy = TypeVar("Energy", float, Doubles)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -10,7 +10,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from .presets import Detector, Floats
+from daq.spectrum import Doubles
+
+from .presets import Detector
 from .sources import (
     ANNIHILATION_KEV,
     LEAD_K_EDGE_KEV,
@@ -43,13 +45,13 @@ Lines = tuple[tuple[float, float], ...]
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Response:
-    cumulative: Floats
+    cumulative: Doubles
     """Counts below each node of `grid`, for one count above 15 keV."""
     lines: Lines
 
 
 @lru_cache(maxsize=16)
-def grid(detector: Detector) -> Floats:
+def grid(detector: Detector) -> Doubles:
     """Energies that lie a fixed fraction of the local line width apart."""
     top_kev = _TOP_KEV + _REACH_SIGMAS * detector.sigma_kev(HIGHEST_LINE_KEV)
     energy = np.linspace(0, math.sqrt(top_kev), 4096) ** 2
@@ -60,7 +62,7 @@ def grid(detector: Detector) -> Floats:
 
 
 @lru_cache(maxsize=32)
-def mixture(detector: Detector, rates: tuple[tuple[str, float], ...]) -> Floats:
+def mixture(detector: Detector, rates: tuple[tuple[str, float], ...]) -> Doubles:
     """Counts a second below each node of `grid`, for sources at these rates."""
     total = np.zeros_like(grid(detector))
     for source, cps in rates:
@@ -87,13 +89,13 @@ def response(detector: Detector, source: str) -> Response:
 
 
 @lru_cache(maxsize=1)
-def normal_table() -> tuple[Floats, Floats]:
+def normal_table() -> tuple[Doubles, Doubles]:
     """Nodes and values of the standard normal distribution function."""
     nodes = np.linspace(-_REACH_SIGMAS, _REACH_SIGMAS, 2048)
     return nodes, np.array([math.erfc(-z / math.sqrt(2)) / 2 for z in nodes])
 
 
-def _deposits(detector: Detector, source: str, nodes: Floats) -> tuple[Lines, Floats]:
+def _deposits(detector: Detector, source: str, nodes: Doubles) -> tuple[Lines, Doubles]:
     """The lines, and the continuum between `nodes`, as a detector of perfect resolution sees."""
     if source == LED:
         return _flash(detector.photoelectrons), np.zeros(len(nodes) - 1)
@@ -125,7 +127,7 @@ def _flash(photoelectrons: float | None) -> Lines:
     )
 
 
-def _gammas(detector: Detector, emissions: Emissions, nodes: Floats) -> tuple[Lines, Floats]:
+def _gammas(detector: Detector, emissions: Emissions, nodes: Doubles) -> tuple[Lines, Doubles]:
     exciting = sum(intensity for kev, intensity in emissions if kev > LEAD_K_EDGE_KEV)
     if x_rays := exciting * detector.shield_x_ray_percent / 100:
         emissions += tuple((kev, x_rays * share) for kev, share in LEAD_X_RAYS)
@@ -151,7 +153,7 @@ def _gammas(detector: Detector, emissions: Emissions, nodes: Floats) -> tuple[Li
     return tuple(lines), continuum
 
 
-def _scatter(photon_kev: float, nodes: Floats) -> Floats:
+def _scatter(photon_kev: float, nodes: Doubles) -> Doubles:
     """Where the photons that miss the photopeak go. Sums to 1."""
     energy = _centres(nodes)
     alpha = photon_kev / ANNIHILATION_KEV
@@ -175,14 +177,14 @@ def _scatter(photon_kev: float, nodes: Floats) -> Floats:
     return single_share * single + _MULTIPLE_SCATTER * multiple + _BACKSCATTER * back
 
 
-def _spread(density: Floats, nodes: Floats) -> Floats:
+def _spread(density: Doubles, nodes: Doubles) -> Doubles:
     """One count shared among the cells in proportion to `density`."""
     cells = density * np.diff(nodes)
     total = float(cells.sum())
     return cells / total if total > 0 else cells
 
 
-def _blurred(coarse_cells: Floats) -> Floats:
+def _blurred(coarse_cells: Doubles) -> Doubles:
     """With the detector's resolution, which is the same number of cells everywhere."""
     sigma = _COARSE_CELLS_PER_SIGMA
     reach = _REACH_SIGMAS * sigma
@@ -195,9 +197,9 @@ def _stride(detector: Detector) -> int:
     return detector.cells_per_sigma // _COARSE_CELLS_PER_SIGMA
 
 
-def _centres(nodes: Floats) -> Floats:
+def _centres(nodes: Doubles) -> Doubles:
     return (nodes[1:] + nodes[:-1]) / 2
 
 
-def _running_sum(cells: Floats) -> Floats:
+def _running_sum(cells: Doubles) -> Doubles:
     return np.concatenate(([0.0], np.cumsum(cells)))

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from daq.spectrum import Calibration, Counts
+from daq.spectrum import Calibration, Counts, Doubles
 
 from . import drift, electronics
 from .options import SimOptions
-from .presets import FWHM_PER_SIGMA, PRESETS, Detector, Floats
+from .presets import FWHM_PER_SIGMA, PRESETS, Detector
 from .response import BACKGROUND, HIGHEST_LINE_KEV, grid, mixture, normal_table, response
 from .sources import LED, source_name
 
@@ -53,8 +53,8 @@ class SimLine:
 class _Light:
     """What the sources and the background give, before any gain."""
 
-    energy_kev: Floats
-    cumulative_cps: Floats
+    energy_kev: Doubles
+    cumulative_cps: Doubles
     cps: float
     gain_tolerance: float
 
@@ -145,7 +145,7 @@ class Simulator:
         in_range = (line for line in lines if self._edges[0] <= line.position < self._edges[-1])
         return sorted(in_range, key=lambda line: -line.rate_cps)
 
-    def expected(self, live_s: float) -> Floats:
+    def expected(self, live_s: float) -> Doubles:
         """The mean counts of each channel in this live time, if all stayed as it is now."""
         return self._rates_at(self.gain(), self._present_light()) * (live_s * self.rate_factor)
 
@@ -171,7 +171,7 @@ class Simulator:
         self.time_s = end_s
         return SimSlice(counts, live_s, real_s)
 
-    def _rates_at(self, gain: float, light: _Light) -> Floats:
+    def _rates_at(self, gain: float, light: _Light) -> Doubles:
         """Counts a live second in each channel, before `rate_factor`."""
         settings = (gain, self.light_yield, self.offset_channels, self.rate_factor, light)
         if settings == self._rates_settings:
@@ -194,7 +194,7 @@ class Simulator:
         self._rates_settings = settings
         return self._rates
 
-    def _below(self, edges: Floats, gain: float, light: _Light) -> Floats:
+    def _below(self, edges: Doubles, gain: float, light: _Light) -> Doubles:
         """Pulses a live second that are lower than each edge."""
         heights = edges - self.offset_channels if self.offset_channels else edges
         kev = heights * (self._kev_per_channel / (gain * self.light_yield))
