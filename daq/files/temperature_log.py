@@ -25,8 +25,9 @@ _CLOCK = re.compile(
 _NAMED = re.compile(r"(?i)temp(?!o\b|s\b)|celsius|fahrenheit|kelvin|°|^t\b|^t_")
 _NOT_THE_AIR = re.compile(r"(?i)dew|taupunkt|ros[ée]e|rugiada|wet|index|\b(min|max)|_(min|max)")
 _UNIT = re.compile(r"(?i) ?(?:°? ?[CFK])$")
-_FAHRENHEIT = re.compile(r"(?i)fahrenheit|(?:[°(\[_ ]|deg)F\b")
-_KELVIN = re.compile(r"(?i)kelvin|[°(\[_ ]K\b")
+_FAHRENHEIT = re.compile(r"(?i)fahrenheit|(?:[°(\[_ ]|deg|temp(?:erature)?)F\b|[0-9]F$")
+_KELVIN = re.compile(r"(?i)kelvin|(?:[°(\[_ ]|temp(?:erature)?)K\b|[0-9]K$")
+"""Both are sought in a column's title, followed by its first cell."""
 _DECIMAL_COMMA = re.compile(r":[0-9]{2} +-?[0-9]+,[0-9]+\b")
 _POSIX_S = 3e8, 5e9
 _SAMPLED = 200
