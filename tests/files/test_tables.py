@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from daq.errors import InputError
+from daq.files import read_spectra
 
 
 def table(counts, row="{channel},{energy:.2f},{count}", header="Channel,Energy (keV),Counts"):
@@ -167,3 +168,17 @@ def test_counts_that_end_before_their_channels_are_refused(read, counts):
 def test_a_list_in_brackets_does_not_lose_its_ends(read, counts):
     with pytest.raises(InputError, match=f"line 2: .*{counts[0]}' is not a number"):
         read(f"# run 5\ndata = {counts}\n")
+
+
+@pytest.mark.parametrize(
+    ("titles", "cells"),
+    [
+        ("live,real", "90,120"),
+        ("live_time_ms,real_time_ms", "90000,120000"),
+        ("Live time (min),Real time (s)", "1.5,120"),
+    ],
+)
+def test_the_times_of_a_row_are_in_the_unit_of_their_titles(tmp_path, titles, cells):
+    header = ",".join([titles, *(f"ch{channel}" for channel in range(64))])
+    (path := tmp_path / "rows.csv").write_text(f"{header}\n" + f"{cells}{',50' * 64}\n" * 3)
+    assert [(each.live_s, each.real_s) for each in read_spectra(path)] == [(90, 120)] * 3

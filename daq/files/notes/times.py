@@ -5,14 +5,14 @@ import re
 from daq.files import dates, doubts, fields
 from daq.files.text import GAP
 
-_UNITS_S = {
+UNITS_S = {
     r"ms|msecs?|milliseconds?": 1e-3,
     r"s|secs?|se[ck][ou]nd\w*|sek|segundos?|с|сек|秒": 1,  # noqa: RUF001
     r"m|mins?|minut\w*|мин|分": 60,
     r"h|hrs?|hours?|std|ч": 3600,
     r"d|days?": 86_400,
 }
-_UNIT = rf"(?:{'|'.join(_UNITS_S)})(?![^\W\d])"
+_UNIT = rf"(?:{'|'.join(UNITS_S)})(?![^\W\d])"
 _AMOUNT = r"[0-9]+(?::[0-9]+){1,2}(?:[.,][0-9]+)?|[0-9]+(?:[.,][0-9]+)*(?:e[-+]?[0-9]+)?"
 _PART = re.compile(rf"({_AMOUNT})(?![0-9/:.-])(?:{GAP}({_UNIT}) ?)?", re.IGNORECASE)
 _LIVE = (
@@ -66,7 +66,7 @@ def _duration_s(text: str, unit: str | None) -> float | None:
     while part := _PART.match(text, at):
         name = "s" if ":" in part[1] else unit or part[2] or ("s" if seconds is None else "")
         unit_s = next(
-            (s for names, s in _UNITS_S.items() if re.fullmatch(names, name, re.I)), last_s
+            (s for names, s in UNITS_S.items() if re.fullmatch(names, name, re.I)), last_s
         )
         values = [fields.number(word) for word in _without_grouping(part[1]).split(":")]
         if unit_s >= last_s or None in values:

@@ -4,6 +4,7 @@ import re
 from functools import lru_cache
 from typing import Literal
 
+from daq.files.notes.times import UNITS_S
 from daq.files.tables.cells import is_number
 from daq.files.tables.likeness import FEWEST_CHANNELS
 
@@ -44,6 +45,12 @@ def role(name: str) -> Role:
     if symbol := re.search(r"\b([nN])#[0-9]+$", name):
         return _LEYBOLD[symbol[1]]
     return next((role for role, words in _ROLES.items() if has_word(name, words)), "unknown")
+
+
+@lru_cache(maxsize=64)
+def unit_s(name: str) -> float:
+    """Of a column of times: seconds, unless its name says otherwise."""
+    return next((s for words, s in UNITS_S.items() if has_word(name, words)), 1)
 
 
 def names_counts(cells: list[str]) -> bool:

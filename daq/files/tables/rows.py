@@ -88,6 +88,8 @@ def _row_spectrum(row: Row, channels: list[int], stamps_of_all: str) -> Spectrum
 def _with_row_times(spectrum: Spectrum, header: list[str], row: Row) -> Spectrum:
     def time_s(kind: str) -> float | None:
         cells = zip(header[:8] + header[-8:], row.cells[:8] + row.cells[-8:], strict=False)
-        return fields.seconds(next((c for name, c in cells if name.lower().startswith(kind)), ""))
+        name, cell = next((each for each in cells if each[0].lower().startswith(kind)), ("", ""))
+        value = fields.number(cell)
+        return fields.seconds(cell if value is None else value * names.unit_s(name))
 
     return replace(spectrum, live_s=time_s("live"), real_s=time_s("real"))
