@@ -100,7 +100,7 @@ def _digest(folder: Path) -> str:
 @cache
 def _announce() -> None:
     logging.getLogger(__name__).warning(
-        "Compiling the analysis kernels. This takes half a minute; later runs load them at once."
+        "Compiling the analysis kernels. This can take a minute; later runs load them at once."
     )
 
 
