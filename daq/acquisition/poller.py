@@ -34,6 +34,7 @@ _COARSEST_CLOCK_S = 2.5
 _CLEAR_AGAIN_S = 60.0
 _CATCH_UP_EVERY_S = 0.05
 _TIMER_SLACK_S = 1e-4
+_LATE_S = 0.1
 
 
 @value(eq=False)
@@ -92,7 +93,11 @@ class Poller:
         cursor: Cursor | None = None,
         phase_s: float = 0.0,
         wall_clock: Callable[[], float] = time.time,
+        when_late: asyncio.Semaphore | None = None,
     ) -> None:
+        """Pollers that share `when_late` queue at it once the loop is behind. Else all would be
+        due in each of its rounds, and a socket would be served only once in between."""
+        self._when_late = when_late
         self._driver, self._sink = driver, sink
         self._poll_s, self._timeout_s, self._phase_s = poll_s, timeout_s, phase_s
         self._cursor, self._wall_clock = cursor, wall_clock
@@ -176,6 +181,9 @@ class Poller:
             due_s = self._origin_s + self._tick * self._poll_s
             again_s = now_s + _CATCH_UP_EVERY_S if self._catching_up else math.inf
             await self._sleep_until(min(due_s, again_s))
+            if self._when_late and self._loop.time() > due_s + _LATE_S:
+                async with self._when_late:
+                    await asyncio.sleep(0)
             if self._stopping or self._loop.time() < due_s - _TIMER_SLACK_S:
                 self._tick -= 1
 

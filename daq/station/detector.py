@@ -86,7 +86,7 @@ class Detector:
         self._answering: deque[list[asyncio.Future[tuple[Result, str | None]]]] = deque()
         """For each interval that the worker has."""
 
-    def start(self, index: int, total: int, preparing: bool) -> None:
+    def start(self, index: int, total: int, preparing: bool, when_late: asyncio.Semaphore) -> None:
         """Detectors are read in groups, spread over the period, and analysed in the same groups."""
         group, groups = index // _GROUP, (total - 1) // _GROUP + 1
         self.accumulator.head_start, self._preparing = group, preparing
@@ -104,6 +104,7 @@ class Detector:
             cursor=self.accumulator.cursor,
             phase_s=self.config.period_s * group / groups,
             wall_clock=time.time,
+            when_late=when_late,
         )
         self._polling = poller, asyncio.create_task(poller.run(), name=f"poll {self.name}")
 

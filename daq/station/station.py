@@ -37,6 +37,7 @@ from daq.store.writer import StoreWriter
 
 log = logging.getLogger(__name__)
 
+_LATE_POLLS_AT_ONCE = 16
 _LEVELS = logging.INFO, logging.WARNING, logging.ERROR
 
 
@@ -67,6 +68,7 @@ class Station:
         self._started = time.time()
         self._broker: Exchange | None = None
         self._connections = 0
+        self._when_late = asyncio.Semaphore(_LATE_POLLS_AT_ONCE)
         self._listeners: list[Callable[[Result], None]] = []
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -177,9 +179,10 @@ class Station:
         return detectors
 
     def _start_polling(self, names: Container[str]) -> None:
+        preparing = not self._worker.prepared.is_set()
         for index, (name, detector) in enumerate(self.detectors.items()):
             if name in names:
-                detector.start(index, len(self.detectors), not self._worker.prepared.is_set())
+                detector.start(index, len(self.detectors), preparing, self._when_late)
 
     # What outputs see
 

@@ -1,4 +1,6 @@
+import asyncio
 import time
+from contextlib import ExitStack
 
 from daq.config import load
 from daq.station import supervisor
@@ -32,3 +34,25 @@ async def test_overload_is_announced_ends_by_itself_and_loses_no_count(tmp_path,
     assert station.snapshot().results_skipped > 0
     stored = StoreReader(tmp_path / "data").spectrum("nai")
     assert stored.spectrum.counts.tolist() == nai.driver.simulator.total.tolist()
+
+
+async def test_late_pollers_leave_the_loop_short_rounds(tmp_path):
+    tables = "".join(
+        f'[detectors.d{n}]\ndriver = "sim"\npoll_s = 0.1\ninterval_s = 60\n' for n in range(100)
+    )
+    station, polls, in_a_round = Station(load(write_config(tmp_path, 1, tables))), [], []
+    await station.start()
+    try:
+        await until(lambda: all(each.accumulator.ring for each in station.detectors.values()))
+        with ExitStack() as taps:
+            for detector in station.detectors.values():
+                taps.enter_context(detector.tap(polls.append))
+            time.sleep(0.3)  # noqa: ASYNC251
+            while sum(in_a_round) < 100:
+                polls.clear()
+                await asyncio.sleep(0)
+                in_a_round.append(len(polls))
+    finally:
+        await station.stop()
+        await station.close()
+    assert max(in_a_round) <= 32
