@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         learn_shape,
         log_invariant,
         quick_fit,
+        warm_up,
         warm_up_fits,
         warm_up_search,
     )
@@ -35,6 +36,7 @@ __all__ = [
     "learn_shape",
     "log_invariant",
     "quick_fit",
+    "warm_up",
     "warm_up_fits",
     "warm_up_search",
 ]

@@ -259,13 +259,17 @@ def quick_fit(counts: ArrayLike, first: int, last: int) -> QuickFit:
     return QuickFit(first + position, *rest)
 
 
+def warm_up() -> None:
+    """Compile the kernels, or load them from the cache, so that no later call has to wait."""
+    warm_up_search()
+    warm_up_fits()
+
+
 def warm_up_search() -> None:
-    """Compile its kernel, or load that from the cache, so that no later call has to wait."""
     search(np.zeros((0, 0)), _NO_HINT)
 
 
 def warm_up_fits() -> None:
-    """Likewise, the rest."""
     counts = 5 + 500 * np.exp(-0.5 * ((np.arange(128) - 64) / 3) ** 2)
     line.draw(np.zeros(1, layout.MODEL), 0, _NO_HINT, _NO_HINT, np.empty((0, line.PEAK_FIELDS)))
     fit_line(counts, 64, 7)

@@ -31,9 +31,7 @@ def spread(work: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[O
         for item in items:
             yield from _outcomes(work, [item])
         return
-    # The forks inherit the kernels, instead of each loading or compiling them.
-    analysis.warm_up_search()
-    analysis.warm_up_fits()
+    analysis.warm_up()  # the forks inherit the kernels, instead of each loading or compiling them
     pool = ProcessPoolExecutor(processes, multiprocessing.get_context("fork"), _follow_the_parent)
     # Only so many are under way, so that years of spectra need not fit into memory.
     ahead: deque[Future[list[Outcome | Refusal]]] = deque()
