@@ -40,18 +40,18 @@ async def test_late_pollers_leave_the_loop_short_rounds(tmp_path):
     tables = "".join(
         f'[detectors.d{n}]\ndriver = "sim"\npoll_s = 0.1\ninterval_s = 60\n' for n in range(100)
     )
-    station, polls, in_a_round = Station(load(write_config(tmp_path, 1, tables))), [], []
+    station, polled, in_a_round = Station(load(write_config(tmp_path, 1, tables))), set(), []
     await station.start()
     try:
         await until(lambda: all(each.accumulator.ring for each in station.detectors.values()))
         with ExitStack() as taps:
-            for detector in station.detectors.values():
-                taps.enter_context(detector.tap(polls.append))
+            for name, detector in station.detectors.items():
+                taps.enter_context(detector.tap(lambda _, name=name: polled.add(name)))
             time.sleep(0.3)  # noqa: ASYNC251
-            while sum(in_a_round) < 100:
-                polls.clear()
+            # Only each one's first poll is late. The next are on time, and may come together.
+            while (before := len(polled)) < 100:
                 await asyncio.sleep(0)
-                in_a_round.append(len(polls))
+                in_a_round.append(len(polled) - before)
     finally:
         await station.stop()
         await station.close()
