@@ -80,6 +80,12 @@ class GainFollower:
         return not self.just_changed and self._since_change_s < self.settles_within_s
 
     @property
+    def _is_between_sources(self) -> bool:
+        """The gain rests on the block of a change, which may hold little of the old source."""
+        lasting = self.current in (None, self._reference, self.candidate)
+        return self.sources_changed and not (lasting or self._changing_samples)
+
+    @property
     def has_a_faint_reference(self) -> bool:
         return self._reference is not None and self._reference.is_faint
 
@@ -93,7 +99,7 @@ class GainFollower:
         self._zero_share, self.just_changed = window.zero_channel / len(new.counts), False
         if self._reference is None and (saved := self.state.reference) is not None:
             self._reference = ReferenceSpectrum(saved, self._zero_share * len(saved.counts.counts))
-        was_searching = self._searching
+        was_searching, mixed = self._searching, self._is_between_sources
         followed = [self.candidate] if self.state.ended else [self._reference, self.candidate]
         for spectrum in filter(None, followed):
             familiar = spectrum.follow(new)
@@ -119,6 +125,8 @@ class GainFollower:
         elif self._searching:
             self.unknown_s += new.real_s
             self.unknown_counts += new.total
+            if mixed and self._reference:
+                self.shift = self._reference.shift
         return self.just_changed
 
     def interrupt(self) -> None:

@@ -94,6 +94,21 @@ def test_with_nothing_in_common_it_is_blind_and_says_so_until_the_change_is_undo
     assert (rig.monitor.condition, rig.active) == ("watching", {})
 
 
+@pytest.mark.parametrize("other", ["Co_60", "Na_22"])
+@pytest.mark.parametrize("share", [0.03, 0.05, 0.1, 0.2])
+def test_the_last_counts_of_a_source_do_not_pull_the_energies_of_the_next(other, share):
+    for seed in range(4):
+        config = {"points": [[226, CS]]}
+        rig = settled(config, seed=seed, sources={"Cs-137": 3000}, background_cps=0)
+        before = rig.monitor.after_another_source().scale.energy_kev(455)
+        swap(rig, Cs_137=3000 * share, **{other: 3000 * (1 - share)})
+        rig.step()
+        swap(rig, **{other: 3000})
+        rig.step()
+        kept = rig.monitor.after_another_source().scale
+        assert kept.energy_kev(455) == pytest.approx(before, abs=0.5)
+
+
 def test_a_rebase_does_not_put_a_line_on_a_stranger():
     rig = settled(background_cps=0)
     swap(rig, Mn_54=3000)

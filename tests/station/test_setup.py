@@ -141,10 +141,8 @@ async def test_another_source_keeps_the_energies_and_drops_the_old_line(tmp_path
             )
         await until(lambda: bench.now.result.calibration)
         await bench.settled()
-        await bench.send("pause")  # or chance would decide how much of each an interval holds
         bench.simulator.set_source("Cs-137", 0)
         bench.simulator.set_source(source, 3000)
-        await bench.send("resume")
         await until(lambda: bench.now.alarms, 30)
         await bench.send("rebase", changed="source")
         await bench.settled("points")
