@@ -28,9 +28,11 @@ def browsing(url, expected=(), **options):
         page.goto(url)
         yield page
         browser.close()
-    assert [each for each in faults if not any(text in each for text in expected)] == []
+    faults = [each for each in faults if not any(text in each for text in expected)]
+    assert not faults, faults
     origin = re.match(r"http://[^/]+/", url)[0]
-    assert [each for each in requested if not each.startswith((origin, "data:"))] == []
+    elsewhere = [each for each in requested if not each.startswith((origin, "data:"))]
+    assert not elsewhere, elsewhere
 
 
 def holds(page, expression, argument=None):

@@ -1,19 +1,25 @@
 """Old readings never look current, in any output."""
 
-from tests.lab import simulated, wait_for
+from daq_drivers.amptek_dp5.emulator import Dp5Emulator
+from tests.lab import wait_for
 from tests.web.client import daemon_with_web
 
-SOURCE_LEAVES = 'faults = [{ kind = "no-source", at_s = 150 }]\nbackground_cps = 0'
+ONE_SOURCE = {"seed": 1, "speed": 50, "sources": {"Cs-137": 3000}, "background_cps": 0}
+TABLE = '[detectors.nai]\ndriver = "amptek-dp5"\npoll_s = 0.1\ninterval_s = 0.2\nwindow_s = 1\n'
 
 
 def test_a_lost_line_leaves_status_and_metrics_and_the_detector_is_not_ok(tmp_path):
-    with daemon_with_web(tmp_path, simulated(device=SOURCE_LEAVES)) as lab:
+    with (
+        Dp5Emulator.serve("udp", ONE_SOURCE) as device,
+        daemon_with_web(tmp_path, f'{TABLE}address = "{device.address}"') as lab,
+    ):
 
         def status(condition):
             found = lab.get("/api/status")["detectors"]["nai"]
             return found if found["condition"] == condition else None
 
-        (line,) = wait_for(lambda: status("watching"))["lines"]
+        (line,) = wait_for(lambda: (status("watching") or {}).get("lines"))
+        device.emulator.simulator.set_source("Cs-137", 0)
         blind = wait_for(lambda: status("blind"))
         assert (blind["lines"], blind["lines_awaited"]) == ({}, [line]) and blind["alarms"]
         assert lab.get("/api/detectors/nai")["lines"][line]["current"] is False
