@@ -16,15 +16,15 @@ from daq.acquisition import Cursor
 from daq.acquisition.accumulator import Pause
 from daq.config.settings import STORED, Setting
 from daq.result import Checkpoint, Result
+from daq.store import monitors
 from daq.store.database import LATEST_S, decoded, has_table, insert
 from daq.store.journal import SeriesIds
-from daq.store.packing import compress, expand, is_compressed, pack_counts, unpack_counts
+from daq.store.packing import pack_counts, unpack_counts
 
 LIMITS = "energy_kev, reference, reference_fwhm, warn_percent, alarm_percent"
 CONTINUED = "~"
 """What follows this in the name of a series tells it from others of the same line."""
 _limits_of = operator.attrgetter(*LIMITS.split(", "))
-_CURSOR_FIELDS = "time", "real_s", "live_s", "device"
 
 
 class Series:
@@ -76,11 +76,7 @@ def save(db: sqlite3.Connection, results: Sequence[Result], ids: SeriesIds) -> N
         " SET fields = excluded.fields, counts = excluded.counts",
         [(series, *_cursor_row(each.cursor)) for series, each, _ in own if each.cursor],
     )
-    insert(
-        db,
-        "INSERT INTO monitors VALUES {} ON CONFLICT (series) DO UPDATE SET state = excluded.state",
-        [(series, compress(result.monitor)) for series, _, result in own if result.monitor],
-    )
+    monitors.save(db, {series: result.monitor for series, _, result in own if result.monitor})
     insert(
         db,
         "REPLACE INTO settings VALUES {}",
@@ -104,17 +100,14 @@ def detectors(db: sqlite3.Connection) -> list[str]:
 def load(db: sqlite3.Connection, detector: str) -> tuple[Checkpoint, bool]:
     """With whether its `seq` is sound. A spoilt value costs only itself."""
     rows = db.execute(
-        "SELECT id, seq, paused, CAST(state AS BLOB), fields, counts FROM detectors"
-        " JOIN series ON detector = name AND line = ''"
-        " LEFT JOIN cursors ON cursors.series = id LEFT JOIN monitors ON monitors.series = id"
+        "SELECT id, seq, paused, fields, counts FROM detectors"
+        " JOIN series ON detector = name AND line = '' LEFT JOIN cursors ON series = id"
         " WHERE name = ?",
         (detector,),
     ).fetchall()
     if not rows:
         return Checkpoint(), True
-    series, seq, paused, monitor, fields, counts = rows[0]
-    if monitor and is_compressed(monitor):
-        monitor = decoded(expand, monitor) or monitor  # the monitor then says that it is damaged
+    series, seq, paused, fields, counts = rows[0]
     cursor = None
     if fields is not None:
         # With no cursor at all, the totals in the device would be summed a second time.
@@ -122,9 +115,8 @@ def load(db: sqlite3.Connection, detector: str) -> tuple[Checkpoint, bool]:
         cursor = replace(cursor, memory=_memory(db, series))
     pause = Pause(paused) if paused in tuple(Pause) else Pause(bool(paused))
     sound = seq is None or isinstance(seq, int)
-    return Checkpoint(
-        seq if seq and sound else 0, cursor, pause, monitor, settings(db, series)
-    ), sound
+    seq = seq if seq and sound else 0
+    return Checkpoint(seq, cursor, pause, monitors.load(db, series), settings(db, series)), sound
 
 
 def settings(db: sqlite3.Connection, series: int) -> tuple[Setting, ...]:
@@ -143,17 +135,20 @@ def _memory(db: sqlite3.Connection, series: int) -> dict[str, str] | None:
 
 
 def _cursor_row(cursor: Cursor) -> tuple[bytes, bytes | None]:
-    fields = to_json({name: getattr(cursor, name) for name in _CURSOR_FIELDS})
+    fields = to_json((cursor.time, cursor.real_s, cursor.live_s, cursor.device))
     return fields, None if cursor.counts is None else pack_counts(cursor.counts)
 
 
 def _cursor(fields: bytes, counts: bytes | None) -> Cursor:
     values = json.loads(fields)
-    clocks = [None if values[key] is None else float(values[key]) for key in ("real_s", "live_s")]
-    if not abs(values["time"]) < LATEST_S:
+    if isinstance(values, dict):  # up to format 3
+        values = [values[key] for key in ("time", "real_s", "live_s", "device")]
+    end, *clocks, device = values
+    real_s, live_s = (None if each is None else float(each) for each in clocks)
+    if not abs(end) < LATEST_S:
         raise ValueError("an impossible time")
     totals = None if counts is None else unpack_counts(counts)
-    return Cursor(values["time"], totals, clocks[0], clocks[1], str(values["device"]))
+    return Cursor(end, totals, real_s, live_s, str(device))
 
 
 def _end(db: sqlite3.Connection, series: int) -> float:

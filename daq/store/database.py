@@ -97,6 +97,8 @@ MIGRATIONS = [
     # What commands have set, and what people have noted. From here on, rows are compressed with
     # Zstandard, points and monitors too.
     """
+    -- A monitor's latest state, compressed against the one in `monitors`.
+    CREATE TABLE monitor_changes (series INTEGER PRIMARY KEY, state BLOB NOT NULL);
     CREATE TABLE settings (series INTEGER PRIMARY KEY, settings BLOB NOT NULL);
     CREATE TABLE notes (detector TEXT NOT NULL, time REAL NOT NULL, text TEXT NOT NULL);
     CREATE INDEX notes_by_detector ON notes (detector, time)

@@ -12,19 +12,21 @@ _NO_TIME = b"\xff" * 8
 """Points that are not packed begin with a time or the number of a series, which this is not."""
 
 
-def compress(content: bytes | memoryview) -> bytes:
-    return zstandard.ZstdCompressor(level=1, write_checksum=True).compress(content)
+def compress(content: bytes | memoryview, like: bytes = b"") -> bytes:
+    """What it shares with `like` takes no room, and `expand` then needs the same."""
+    compressor = zstandard.ZstdCompressor(1, _dictionary(like), write_checksum=True)
+    return compressor.compress(content)
 
 
 def is_compressed(stored: bytes) -> bool:
     return stored[: len(_FRAME)] == _FRAME
 
 
-def expand(packed: bytes) -> bytes:
+def expand(packed: bytes, like: bytes = b"") -> bytes:
     """Raises ValueError if it is spoilt. Up to format 3, the store used zlib."""
     # As a stream, so that a spoilt length cannot ask for all memory.
-    new = is_compressed(packed)
-    stream = zstandard.ZstdDecompressor().decompressobj() if new else zlib.decompressobj()
+    library = zstandard.ZstdDecompressor(_dictionary(like)) if is_compressed(packed) else zlib
+    stream = library.decompressobj()
     try:
         content = stream.decompress(packed)
     except (zstandard.ZstdError, zlib.error) as error:
@@ -32,6 +34,10 @@ def expand(packed: bytes) -> bytes:
     if not stream.eof:
         raise ValueError("it is cut short")
     return content
+
+
+def _dictionary(like: bytes) -> zstandard.ZstdCompressionDict | None:
+    return zstandard.ZstdCompressionDict(like, zstandard.DICT_TYPE_RAWCONTENT) if like else None
 
 
 def pack_counts(values: Counts) -> bytes:

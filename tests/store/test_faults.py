@@ -6,6 +6,7 @@ import random
 import shutil
 import sqlite3
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -303,3 +304,14 @@ def test_only_a_power_cut_changes_the_stream(
     with contextlib.closing(StoreWriter(tmp_path / "as left", StoreConfig())) as again:
         assert (again.stream == store.stream) is same_stream
         assert again.checkpoint("nai1").seq == 2
+
+
+@pytest.mark.parametrize("table", ["monitors", "monitor_changes"])
+def test_a_spoilt_monitor_is_not_taken_for_an_older_one_and_is_replaced(store, reader, table):
+    detector, state = Detector(), np.random.default_rng(0).bytes(5000)
+    for end in (b"1", b"2"):
+        store.commit([changed(detector.result(), monitor=state + end)], {})
+    alter(reader, f"UPDATE {table} SET state = substr(state, 1, length(state) - 1)")
+    assert state not in store.checkpoint("nai1").monitor
+    store.commit([changed(detector.result(), monitor=state + b"3")], {})
+    assert store.checkpoint("nai1").monitor == state + b"3"

@@ -1,3 +1,5 @@
+import sqlite3
+from contextlib import closing
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,6 +12,7 @@ from daq.acquisition import Cursor
 from daq.acquisition.accumulator import Pause
 from daq.messages import Message
 from daq.spectrum import Slice
+from daq.store import database
 from daq.store.outbox import Priority
 from daq.store.packing import pack_counts, unpack_counts
 from daq.store.spectra import whole_counts
@@ -105,3 +108,20 @@ def test_rounding_keeps_the_total_and_favours_no_channel():
     rounded = np.array([whole_counts(fractions, dither) for dither in np.arange(8) / 8])
     assert_array_equal(rounded.sum(axis=1), 3)
     assert_array_equal(rounded.mean(axis=0), fractions)
+
+
+def test_a_monitor_s_state_is_written_as_its_changes_and_read_whole(store, data_dir):
+    random, detector = np.random.default_rng(0), Detector()
+    first, second = random.bytes(5000), random.bytes(5000)
+    for state, only_changes in (
+        (first + b"1", False),
+        (first + b"2", True),
+        (first + b"3", True),
+        (second + b"4", False),
+        (second + b"5", True),
+    ):
+        store.commit([changed(detector.result(), monitor=state)], {})
+        assert store.checkpoint("nai1").monitor == state
+        with closing(sqlite3.connect(data_dir / database.FILE_NAME)) as db:
+            sizes = db.execute("SELECT length(state) FROM monitor_changes").fetchall()
+        assert [size < 100 for (size,) in sizes] == [True] * only_changes
