@@ -30,7 +30,7 @@ MIXES = [
 ]
 # One peak looks the same whatever its nuclide, so only sources of several lines can be refuted.
 WRONG_NAMES = ["Ba-133", "Co-60", "Eu-152", "Na-22", "Ra-226", "Th-232"]
-LEAST_RIGHT, MOST_WRONG = 0.9, 0.01
+LEAST_RIGHT, MOST_WRONG, MOST_FOOLED = 0.9, 0.01, 0.03
 
 
 def outcomes(preset, mix, random):
@@ -77,6 +77,7 @@ def main():
             print(f"| {preset} | {kind} | {' | '.join(map(str, cells))} |")
         missed |= true["right"] < LEAST_RIGHT * true.total()
         missed |= true["wrong"] > MOST_WRONG * true.total()
+        missed |= false["wrong"] > MOST_FOOLED * false.total()
     return missed
 
 

@@ -16,6 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from bench.rig import Rig
+from bench.verdict import verdict
 from daq.spectrum import GainShift
 from daq.station.compiler import warm_up
 from daq_drivers.sim import SimOptions, Simulator
@@ -293,23 +294,14 @@ def main():
             total += seen
             if "wrong" in story.lower() or "NOT RECOVERED" in story:
                 print(story, end="\n\n", file=sys.stderr, flush=True)
-    for name in (
-        "settled states",
-        "ok",
-        "ok and wrong",
-        "wrong beside an alarm",
-        "blind with no alarm",
-    ):
-        print(f"| {name} | {total[name]:,} |")
-    ended = total["end with a named line in range"]
-    print(f"| sequences that end with a named line in range | {ended:,} |")
-    print(f"| of those, watching it with right energies | {total['recovered'] / ended:.1%} |")
-    if (
-        total["ok and wrong"]
-        or total["blind with no alarm"]
-        or total["recovered"] < RECOVERED * ended
-    ):
-        sys.exit("missed")
+    states, ended = total["settled states"], total["end with a named line in range"]
+    most = {"ok and wrong": 0, "wrong beside an alarm": states / 100, "blind with no alarm": 0}
+    recovered = total["recovered"] / ended
+    verdict(
+        {f"of {states:,} settled states, {total['ok']:,} show as ok": total["ok"] > states / 3}
+        | {f"{name}: {total[name]}": total[name] <= limit for name, limit in most.items()}
+        | {f"{recovered:.1%} of {ended} with a named line in range recover": recovered >= RECOVERED}
+    )
 
 
 if __name__ == "__main__":

@@ -7,7 +7,8 @@ Both daemons run at the same time, so that a machine whose speed varies treats t
 
 import time
 
-from bench.station import detectors, release, trial, verdict
+from bench.station import detectors, release, trial
+from bench.verdict import verdict
 from daq.station.compiler import warm_up
 
 COUNT, INTERVAL_S = 384, 2

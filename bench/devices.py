@@ -92,7 +92,7 @@ def main():
         print(
             f"{title}: " + ", ".join(f"{value:,} {name}" for name, value in row.items()), flush=True
         )
-        missed |= row["channels wrong"] + row["settings harmed"] > 0
+        missed |= row["channels wrong"] + row["settings harmed"] > 0 or not row["spoilt"]
     return int(missed)
 
 

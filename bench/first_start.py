@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 from playwright.sync_api import sync_playwright
 
-from bench.station import detectors, release, verdict
+from bench.station import detectors, release
+from bench.verdict import verdict
 from tests.lab import Running, free_port, listening, wait_for, write_config
 from tests.needs import program
 from tests.web.client import Client

@@ -21,7 +21,7 @@ from daq_drivers.folder.driver import FolderDriver, FolderOptions
 
 START = datetime(2020, 1, 1, tzinfo=UTC)
 WATCHING_S = 60
-MOST_CPU_PERCENT, MOST_WAIT_S, MOST_RESTART_S = 5, 5, 15
+MOST_CPU_PERCENT, MOST_WAIT_S, MOST_RESTART_S, MOST_S_A_FILE = 5, 5, 15, 0.01
 
 
 async def measure(files, folder):
@@ -62,6 +62,7 @@ async def measure(files, folder):
         flush=True,
     )
     quick = max(waits_s) <= MOST_WAIT_S and restart_s <= MOST_RESTART_S
+    quick &= first_s <= MOST_WAIT_S + MOST_S_A_FILE * files
     return exact and quick and cpu_percent <= MOST_CPU_PERCENT
 
 

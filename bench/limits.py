@@ -7,7 +7,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from bench.station import detectors, trial, verdict
+from bench.station import detectors, trial
+from bench.verdict import verdict
 from tests.lab import Subscriber, mca_daq
 
 CAP_MB = 512

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import paho.mqtt.client as paho
 
-from bench.station import verdict
+from bench.verdict import verdict
 from daq.config import load
 from daq.messages import Message
 from daq.mqtt.link import Link

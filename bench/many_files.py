@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import daq
-from bench.station import verdict
+from bench.verdict import verdict
 from daq_drivers.sim import SimOptions, Simulator
 from tests.lab import mca_daq
 

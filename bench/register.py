@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bench.station import verdict
+from bench.verdict import verdict
 from daq.scan.documents import record_files
 from daq.spectrum import iso_time
 from tests.lab import mca_daq, simulated

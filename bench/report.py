@@ -12,7 +12,7 @@ import numpy as np
 
 from bench import months
 from bench.months import START, STEP_S
-from bench.station import verdict
+from bench.verdict import verdict
 from daq import analysis
 from daq.analysis.quality import fwtm_over_fwhm
 from daq.cli.series.report import temporary_store
@@ -63,7 +63,6 @@ def from_spectra(random, kind):
 def coefficients(random, repeats):
     print("| months | slow drift | pulls of %/K | pulls of %/day |\n|---|---|---|---|")
     met = True
-    # A log's clock that is off, and a walk that looks like a slope, can only partly be told.
     trials = [(kind, from_readings, [kind] * repeats) for kind in months.KINDS]
     for name, measure, kinds in [
         *trials,
@@ -78,8 +77,7 @@ def coefficients(random, repeats):
             f"| {len(runs)} | {name} | {width:.2f} | {f'{slope:.2f}' if slope else ''} |",
             flush=True,
         )
-        most = 2.0 if name == "clock off" else WIDTHS[1]
-        met &= WIDTHS[0] <= width <= most and (slope or 0) <= 2.0
+        met &= WIDTHS[0] <= width <= WIDTHS[1] and (slope or 0) <= 2.0
     return met
 
 
@@ -118,7 +116,7 @@ def shapes(random, repeats):
             )
         mean, width = np.mean([f[0] for f in figures if f]), rms([pull(f, truth) for f in figures])
         print(f"| {preset} | {tail} % | {cps} | {truth:.3f} | {mean:.3f} | {width:.2f} |")
-        met &= width <= 1.5
+        met &= width <= 1.5 and abs(mean - truth) <= 0.03
     return met
 
 
@@ -187,8 +185,12 @@ def main():
     random = np.random.default_rng(arguments.seed)
     verdict(
         {
-            "the coefficient's pulls are 0.8 to 1.25 wide": coefficients(random, arguments.repeats),
-            "those of FWTM/FWHM are at most 1.5 wide": shapes(random, arguments.repeats),
+            "pulls of %/K are 0.8 to 1.25 wide, and of %/day at most 2": coefficients(
+                random, arguments.repeats
+            ),
+            "FWTM/FWHM is right to 0.03, with pulls at most 1.5 wide": shapes(
+                random, arguments.repeats
+            ),
             "a year's report takes under 10 s": a_year(random),
         }
     )

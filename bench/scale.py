@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bench.station import detectors, trial, verdict
+from bench.station import detectors, trial
+from bench.verdict import verdict
 from daq.station.compiler import warm_up
 from daq.store.reader import StoreReader
 

@@ -3,7 +3,6 @@
 import argparse
 import math
 import sys
-import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -106,13 +105,13 @@ def rows(outcomes):
         errors = [each.error(name) for each in outcomes if low < each.truth[name] <= high]
         yield f"peak-to-peak bias, {low} to {min(high, 12)} %", np.mean(errors), -0.1, 0.1
     clear = [each for each in outcomes if each.truth[name] > 2]
-    yield "peak-to-peak pull, width", np.std([each.pull(name) for each in clear]), None, None
-    yield "RMS pull, mean", np.mean([each.pull("rms_percent") for each in clear]), None, None
-    yield "RMS pull, width", np.std([each.pull("rms_percent") for each in clear]), None, None
+    yield "peak-to-peak pull, width", np.std([each.pull(name) for each in clear]), 0.8, 1.25
+    yield "RMS pull, mean", np.mean([each.pull("rms_percent") for each in clear]), -0.5, 0.5
+    yield "RMS pull, width", np.std([each.pull("rms_percent") for each in clear]), 0.8, 1.25
     yield "passed, 3 errors beyond a limit", sum(each.passed_wrongly for each in outcomes), 0, 0
     missing = sum(not all(p["reliable"] for p in each.result["points"]) for each in outcomes)
-    yield "scans with a point missing", missing, None, None
-    yield "drift seen, median (%)", np.median([each.drift_percent for each in outcomes]), None, None
+    yield "scans with a point missing", missing, 0, len(outcomes) // 100
+    yield "drift seen, median (%)", np.median([each.drift_percent for each in outcomes]), 1.5, 2.5
     spent = sum(each.counting_s for each in outcomes) / sum(each.least_s for each in outcomes)
     yield "counting time over the least", spent, 0, 1.3
 
@@ -151,21 +150,28 @@ def maps(count, seed, kinds):
         yield f"slope {label}, pull, width", own.std(), 0.9, 1.1
 
 
+def after_a_jump(outcomes):
+    """Its moment is unknown, so the errors can only be roughly right."""
+    pulls = [each.pull("slope_percent_per_unit") for each in outcomes]
+    yield "slope pull, width", np.std(pulls), 0.8, 1.25
+    yield "passed, 3 errors beyond a limit", sum(each.passed_wrongly for each in outcomes), 0, 0
+
+
 def floor(outcomes):
-    for name in ("peak_to_peak_percent", "noise_floor_percent", "rms_percent"):
-        yield f"{name}, mean", np.mean([each.result[name] for each in outcomes]), None, None
+    seen, stated = (
+        np.mean([each.result[name] for each in outcomes])
+        for name in ("peak_to_peak_percent", "noise_floor_percent")
+    )
+    yield "mean peak-to-peak over the noise floor", seen / stated, 0.9, 1.1
 
 
-def show(title, figures, held=True):
+def show(title, figures):
     """Returns the number of misses."""
     print(title, flush=True)
     misses = 0
     for label, value, low, high in figures:
-        target = ""
-        if low is not None and (held or low == high):
-            missed = not low <= value <= high
-            misses, target = misses + missed, f"{low:g} to {high:g}{'  MISSED' * missed}"
-        print(f"  {label:40}{value:8.3f}  {target}", flush=True)
+        misses += (missed := not low <= value <= high)
+        print(f"  {label:40}{value:8.3f}  {low:g} to {high:g}{'  MISSED' * missed}", flush=True)
     return misses
 
 
@@ -173,7 +179,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--crystals", type=int, default=1650)
     parser.add_argument("--seed", type=int, default=0)
-    options, began_s = parser.parse_args(), time.process_time()
+    options = parser.parse_args()
     count, seed, smooth = options.crystals, options.seed, ("ramp", "warm-up")
 
     steps = campaign(count, seed, "step", smooth)
@@ -184,9 +190,8 @@ def main():
     misses += show(f"{count} maps", maps(count, seed, smooth))
     few = count // 5
     jumps = campaign(few, seed + 1, "step", ("jump",))
-    misses += show(f"{few} step scans, the drift coming as one jump", rows(jumps), held=False)
-    show(f"{few} uniform crystals", floor(campaign(few, seed + 2, "step", smooth, 0.0)))
-    print(f"{time.process_time() - began_s:.0f} s of CPU time")
+    misses += show(f"{few} step scans, the drift coming as one jump", after_a_jump(jumps))
+    misses += show(f"{few} uniform crystals", floor(campaign(few, seed + 2, "step", smooth, 0.0)))
     return 1 if misses else 0
 
 

@@ -1,17 +1,16 @@
 """What a simulated detector costs when 1,650 share a process."""
 
 import asyncio
-import sys
 import time
 
 import numpy as np
 
+from bench.verdict import verdict
 from daq_drivers.sim import Daily, SimDriver, SimOptions
 
 DETECTORS = 1650
 POLL_S = 2.0
 ROUNDS = 15
-MOST_DRAWS_A_READ = 1.6  # a ratio holds on any processor; no read can beat its own Poisson draw
 
 
 def cpu_us_each(since_s):
@@ -19,13 +18,11 @@ def cpu_us_each(since_s):
 
 
 async def measure(options):
-    """Microseconds of CPU to construct, to read, and for the Poisson draw within a read."""
+    """Microseconds of CPU to read, and for the Poisson draw within a read."""
     loop = asyncio.get_running_loop()
     now_s = 0.0
     loop.time = lambda: now_s
-    since_s = time.process_time()
     drivers = [SimDriver(None, options) for _ in range(DETECTORS)]
-    construct = cpu_us_each(since_s)
     for driver in drivers:
         await driver.open()
     random, mean = np.random.default_rng(), drivers[0].simulator.expected(POLL_S)
@@ -40,19 +37,18 @@ async def measure(options):
         for _ in drivers:
             random.poisson(mean)
         draws.append(cpu_us_each(since_s))
-    return construct, min(reads), min(draws)
+    return min(reads), min(draws)
 
 
 def main():
-    steady = asyncio.run(measure(SimOptions()))
-    drifting = asyncio.run(measure(SimOptions(drift=Daily(percent=3))))
-    print("| NaI, 1,024 channels | construction, µs | read, µs | of which NumPy's draw, µs |")
-    print("|---|---|---|---|")
-    for name, figures in (("steady", steady), ("drifting", drifting)):
-        print(f"| {name} |", " | ".join(f"{each:.0f}" for each in figures), "|")
-    _, read, draw = steady
-    if read > MOST_DRAWS_A_READ * draw:
-        sys.exit(f"a steady read costs {read / draw:.2f} draws; the limit is {MOST_DRAWS_A_READ}")
+    """The limits are in Poisson draws, which holds on any processor. No read can beat its own."""
+    targets = {}
+    for name, drift, most_draws in (("steady", (), 1.6), ("drifting", Daily(percent=3), 3.0)):
+        read, draw = asyncio.run(measure(SimOptions(drift=drift)))
+        targets[f"a {name} read takes {read:.0f} µs, or {read / draw:.2f} draws"] = (
+            read <= most_draws * draw
+        )
+    verdict(targets)
 
 
 if __name__ == "__main__":

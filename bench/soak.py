@@ -9,7 +9,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from bench.station import detectors, trial, verdict
+from bench.station import detectors, trial
+from bench.verdict import verdict
 from tests.lab import mca_daq
 
 DETECTORS = 8

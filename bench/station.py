@@ -107,10 +107,3 @@ def release():
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         Path(folder, "daq_drivers").symlink_to("drivers")
         yield {"PYTHONPATH": folder}
-
-
-def verdict(targets):
-    """Print each target, and exit with 1 if one is missed."""
-    for name, met in targets.items():
-        print("met   " if met else "MISSED", name)
-    raise SystemExit(not all(targets.values()))

@@ -12,7 +12,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from bench.station import detectors, verdict
+from bench.station import detectors
+from bench.verdict import verdict
 from daq.station.compiler import warm_up
 from tests.lab import Running, mca_daq
 from tests.mqtt.parts import LateSubscriber, Relay, example_broker, log_in
@@ -112,6 +113,8 @@ def main():
         targets = {
             "every result arrives": not missing(),
             "in order": not disordered,
+            "at most half of them twice": sum(map(len, heard)) <= 1.5 * results,
+            "every station raised and cleared `broker`": told == len(NAMES),
             "nothing waits, and no alarm stands": not any(s["outbox"] or s["alarms"] for s in left),
         }
     verdict(targets)

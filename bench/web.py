@@ -13,7 +13,8 @@ import tomllib
 import aiohttp
 import numpy as np
 
-from bench.station import detectors, trial, verdict
+from bench.station import detectors, trial
+from bench.verdict import verdict
 
 SETTLE_INTERVALS = 15
 SCRAPE_S = 5

@@ -13,7 +13,8 @@ from unittest.mock import patch
 
 import psutil
 
-from bench.station import detectors, verdict
+from bench.station import detectors
+from bench.verdict import verdict
 from daq.config import load
 from daq.station import supervisor
 from daq.station.station import Station
