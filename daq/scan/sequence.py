@@ -137,7 +137,7 @@ class Measurement:
         ):
             if cell.total is None:
                 coordinate = config.positions[point]
-                reading = Reading(problem="no readout fell within its stretch")
+                reading = Reading(problem="no readout fell within its segment")
             else:
                 reading = await asyncio.to_thread(self._fitter.read, cell.total, learn=True)
             await self._keep(point, coordinate, cell.mean_time_s, cell.total, reading)
