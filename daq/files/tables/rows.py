@@ -17,7 +17,8 @@ from daq.spectrum import Doubles, Spectrum
 _POSIX_TIMES = 1e9
 _BRACKETED = re.compile(r"[\[({] ?[0-9.]+$|^[0-9.]+ ?[\])}]")
 """To pass over such a cell as a label would shift every channel."""
-_DATE = re.compile(r"[0-9]{1,4}([./-])\w{1,9}\1[0-9]{2}")
+_DATE = re.compile(r"[0-9]{1,4}([./ -])\w{1,9}\1[0-9]{2}")
+_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}(?:[., ][0-9]{3})+")
 
 
 def spectra(header: list[str], body: list[Row], declared: bool) -> list[Spectrum]:
@@ -72,9 +73,12 @@ def _row_spectra(header: list[str], body: list[Row], channels: list[int]) -> lis
     limits.check_spectra(len(body))
     # One row with a day past the 12th settles the order of day and month for all.
     stamps = " ".join(row.text[:40] for row in body[:: max(len(body) // 30, 1)] + body[-1:])
-    return limits.collect(
+    *others, last = found = limits.collect(
         _with_row_times(_row_spectrum(row, channels, stamps), header, row) for row in body
     )
+    labelled = len(others) > 1 and body[-1].cells[0].rstrip(":").isalpha()
+    is_total = labelled and np.array_equal(last.counts, sum(each.counts for each in others))
+    return others if is_total else found
 
 
 def _row_spectrum(row: Row, channels: list[int], stamps_of_all: str) -> Spectrum:
@@ -89,7 +93,10 @@ def _with_row_times(spectrum: Spectrum, header: list[str], row: Row) -> Spectrum
     def time_s(kind: str) -> float | None:
         cells = zip(header[:8] + header[-8:], row.cells[:8] + row.cells[-8:], strict=False)
         name, cell = next((each for each in cells if each[0].lower().startswith(kind)), ("", ""))
+        # Nothing is counted for a few milliseconds, so there a mark groups the digits.
+        if (unit_s := names.unit_s(name)) < 1 and _THOUSANDS.fullmatch(cell):
+            cell = re.sub("[., ]", "", cell)
         value = fields.number(cell)
-        return fields.seconds(cell if value is None else value * names.unit_s(name))
+        return fields.seconds(cell if value is None else value * unit_s)
 
     return replace(spectrum, live_s=time_s("live"), real_s=time_s("real"))
