@@ -84,8 +84,15 @@ def _searched(counts: ArrayLike | Spectrum, fwhm: ArrayLike | None) -> tuple[Dou
     values = checked(counts)
     hint = _hint(fwhm, len(values))
     table, _, uneven, models = search(values[None], hint)
-    if uneven[0] and (evened := without_ripple(checked(counts))) is not None:
-        table, _, _, models = search(evened[None], hint)
+    return (_searched_without_ripple(counts, hint) if uneven[0] else None) or (table, models)
+
+
+def _searched_without_ripple(
+    counts: ArrayLike | Spectrum, hint: Doubles
+) -> tuple[Doubles, Any] | None:
+    if (evened := without_ripple(checked(counts))) is None:
+        return None
+    table, _, _, models = search(evened[None], hint)
     return table, models
 
 
@@ -110,8 +117,8 @@ def find_peaks_of_many(spectra: Sequence[Counts]) -> list[list[Peak]]:
         peaks = map(_peak, table.tolist())
         for n, number, patterned in zip(alike, numbers.tolist(), uneven.tolist(), strict=True):
             found[n] = list(islice(peaks, number))
-            if patterned and (evened := without_ripple(checked(spectra[n]))) is not None:
-                found[n] = [_peak(row) for row in search(evened[None], _NO_HINT)[0].tolist()]
+            if patterned and (again := _searched_without_ripple(spectra[n], _NO_HINT)):
+                found[n] = [_peak(row) for row in again[0].tolist()]
     return [found[n] for n in range(len(spectra))]
 
 

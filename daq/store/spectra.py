@@ -32,8 +32,8 @@ class Sum:
     """Its start. The first format has no epochs."""
     shift: GainShift = NO_SHIFT
     """The mean for the raw counts, from the epoch's reference gain."""
-    total: int = 0
-    """Of the raw counts, where a shift has had to be weighed."""
+    total: int | None = None
+    """Of the raw counts, once a shift has had to be weighed."""
 
     @classmethod
     def of(
@@ -84,9 +84,9 @@ class Sum:
         self.start = min(self.start, other.start)
         self.live_s += other.live_s
         self.real_s += other.real_s
-        if other.shift != self.shift or self.total:
+        if other.shift != self.shift or self.total is not None:
             added, old, new = int(other.counts[0].sum()), self.shift, other.shift
-            self.total = (self.total or int(self.counts[0].sum())) + added
+            self.total = added + (int(self.counts[0].sum()) if self.total is None else self.total)
             weight = added / (self.total or 1)
             self.shift = GainShift(
                 old.gain + weight * (new.gain - old.gain),

@@ -8,21 +8,17 @@ from daq.analysis.kernels.model import (
     AREA_ERR,
     CUBIC,
     EXPECTED_LOG_SIGMA,
-    EXPECTED_POSITION,
     HIGH,
     KIND,
     LOG_SIGMA,
     LOG_SIGMA_ERR,
-    LOW,
     NEIGHBOUR,
     PER_PEAK,
     POSITION,
     POSITION_ERR,
     STEP,
     STEP_PRIOR,
-    USUAL_TAIL_LOG_LENGTH,
     WIDTH_OFFSET,
-    WIDTH_PRIOR,
     WIDTH_VARIANCE,
     WITH_TAILS,
     Model,
@@ -30,6 +26,8 @@ from daq.analysis.kernels.model import (
     evaluate,
     padded,
 )
+from daq.analysis.kernels.priors import add_priors
+from daq.analysis.kernels.solver import solve
 from daq.analysis.kernels.special import NORMAL_PEAK, exp, log
 from daq.spectrum import Doubles
 
@@ -42,16 +40,8 @@ _MAX_EVALUATIONS = 32
 _SETTLED = 0.1  # in χ²: an update that promises less is the last one
 _NEARLY_SETTLED = 4.0  # in χ²: a fit that stops this close to its best, two sigma, still counts
 _LEAST_LOG_SIGMA = math.log(0.25)  # channels: below this, all counts fall into one
-_SLOPE_PRIOR = 3.0  # e-foldings of the background in half a window
-_CONVEXITY = 0.3  # of its prior: a smooth continuum falls ever more slowly
-_LOW_TAIL_PRIOR, _HIGH_TAIL_PRIOR = 0.1, 0.025  # shares of the area: lost charge, and pile-up
-_TAIL_LENGTH_PRIOR = 0.35  # in its logarithm
 _MOST_LOW_TAIL, _MOST_HIGH_TAIL = 0.6, 0.4  # together they may take all of the area, but no more
-_FREEDOM = 3.0  # of the priors that are Student's t: one value in 17 lies beyond three sigma
-# In sigmas of the peak: how far it may lie from its seed. A neighbour is only half in view.
-_PLACE_PRIOR, _NEIGHBOUR_PLACE_PRIOR, _RIGID_PLACE_PRIOR = 3.0, 1 / 3, 0.01
 _POOR_SIGMAS = 2.5  # of χ²: a right model misses by this much in one fit of a hundred
-_HELD = 1e30
 
 
 @inner
@@ -65,11 +55,11 @@ def fit(model: Model, work: Workspace, cumulative: Doubles) -> None:
         cost = _deviance(model, work)
         if cost < best:
             _normal_equations(model, work, size)
-            cost += _priors(model, work)
+            cost += add_priors(model, work)
         if cost < best:
             best = cost
             _read_parameters(model, work)
-            promised = _solve(work, size)
+            promised = solve(work, size)
             if promised < _SETTLED * max(1.0, cost / model.bins):
                 _goodness(model, work)
                 _write_parameters(model, work, 1.0)
@@ -91,9 +81,9 @@ def fit(model: Model, work: Workspace, cumulative: Doubles) -> None:
         evaluate(model, work)
         _goodness(model, work)
         _normal_equations(model, work, size)
-        _priors(model, work)
+        add_priors(model, work)
         model.converged = (
-            _solve(work, size) < _NEARLY_SETTLED * max(1.0, best / model.bins) < math.inf
+            solve(work, size) < _NEARLY_SETTLED * max(1.0, best / model.bins) < math.inf
         )
     _errors(model, work, size)
 
@@ -160,92 +150,6 @@ def _normal_equations(model: Model, work: Workspace, size: int) -> None:
 
 
 @inner
-def _pull(work: Workspace, a: int, offset: float, precision: float) -> float:
-    """Add a prior on parameter a, which is `offset` from its expected value."""
-    work.gradient[a] -= precision * offset
-    work.hessian[a, a] += precision
-    return precision * offset * offset
-
-
-@inner
-def _tie(work: Workspace, a: int, b: int, ratio: float, offset: float, precision: float) -> float:
-    """Add a prior on parameter a less `ratio` times an earlier one."""
-    work.gradient[b] += precision * offset * ratio
-    work.hessian[b, b] += precision * ratio * ratio
-    work.hessian[a, b] -= precision * ratio
-    return _pull(work, a, offset, precision)
-
-
-@inner
-def _student(squared: float) -> tuple[float, float]:
-    """For a squared distance in sigmas: its cost under Student's t, and its share of the pull."""
-    return (_FREEDOM + 1) * log(1 + squared / _FREEDOM), (_FREEDOM + 1) / (_FREEDOM + squared)
-
-
-@inner
-def _width_priors(model: Model, work: Workspace) -> float:
-    """Each width strays from the curve with heavy tails, and all may share one factor.
-
-    The factor is integrated out, which couples the widths.
-    """
-    peaks, precisions = model.peaks, work.width_precision
-    common_precision = 1 / (model.common_width_prior**2 + 1e-20)
-    common = cost = total = 0.0
-    for turn in range(4):  # the factor and the pulls depend on each other
-        total, pulled, cost = common_precision, 0.0, common_precision * common**2
-        for j in range(model.count):
-            offset = peaks[j, LOG_SIGMA] - peaks[j, EXPECTED_LOG_SIGMA]
-            own, share = ((offset - common) / peaks[j, WIDTH_PRIOR]) ** 2, 1.0
-            if turn and not model.rigid:
-                own, share = _student(own)
-            precisions[j] = share / peaks[j, WIDTH_PRIOR] ** 2
-            total, pulled, cost = total + precisions[j], pulled + precisions[j] * offset, cost + own
-        common = pulled / total
-    for j in range(model.count):
-        a = model.shared + PER_PEAK * j + LOG_SIGMA
-        _pull(work, a, peaks[j, LOG_SIGMA] - peaks[j, EXPECTED_LOG_SIGMA] - common, precisions[j])
-        for k in range(j + 1):
-            work.hessian[a, a - PER_PEAK * (j - k)] -= precisions[j] * precisions[k] / total
-    return cost
-
-
-@inner
-def _priors(model: Model, work: Workspace) -> float:
-    """Add the priors to the normal equations, and return their cost."""
-    peaks, cost = model.peaks, _pull(work, 1, model.background[1], 1 / _SLOPE_PRIOR**2)
-    for a in range(2, min(model.shared, CUBIC)):
-        usual = _CONVEXITY * model.curvature_prior if model.curvature_prior < 0.1 else 0.0
-        cost += _pull(work, a, model.background[a] - usual, 1 / model.curvature_prior**2)
-    if model.shared == WITH_TAILS:
-        for side in range(2):
-            sigma = _LOW_TAIL_PRIOR if side == LOW else _HIGH_TAIL_PRIOR
-            own, share = _student((model.tail_share[side] / sigma) ** 2)
-            _pull(work, CUBIC + side, model.tail_share[side], share / sigma**2)
-            offset = model.tail_log_length[side] - USUAL_TAIL_LOG_LENGTH
-            cost += own + _pull(work, CUBIC + 2 + side, offset, 1 / _TAIL_LENGTH_PRIOR**2)
-    cost += _width_priors(model, work)
-    for j in range(model.count):
-        row, ratio = model.shared + PER_PEAK * j, work.step_per_area[j]
-        offset = peaks[j, STEP] - ratio * peaks[j, AREA]
-        own, share = offset**2 * work.step_precision[j], 1.0
-        if model.shared == WITH_TAILS:
-            own, share = _student(own)
-        _tie(work, row + STEP, row + AREA, ratio, offset, share * work.step_precision[j])
-        cost += own
-
-        offset = peaks[j, POSITION] - peaks[j, EXPECTED_POSITION]
-        precision = exp(-2 * peaks[j, EXPECTED_LOG_SIGMA])
-        if model.rigid and j > 0:
-            offset -= peaks[0, POSITION] - peaks[0, EXPECTED_POSITION]
-            precision /= _RIGID_PLACE_PRIOR**2
-            cost += _tie(work, row + POSITION, model.shared + POSITION, 1.0, offset, precision)
-        else:
-            sigmas = _NEIGHBOUR_PLACE_PRIOR if peaks[j, KIND] == NEIGHBOUR else _PLACE_PRIOR
-            cost += _pull(work, row + POSITION, offset, precision / sigmas**2)
-    return cost
-
-
-@inner
 def _declare(work: Workspace, a: int, value: float, low: float, high: float, stride: float) -> None:
     work.value[a], work.lowest[a], work.highest[a], work.stride[a] = value, low, high, stride
 
@@ -291,73 +195,8 @@ def _write_parameters(model: Model, work: Workspace, fraction: float) -> None:
 
 
 @inner
-def _solve(work: Workspace, size: int) -> float:
-    """Find the update, and return the fall in cost that it promises.
-
-    The parameter that would cross its bound first is pinned to it, and the rest solved for again.
-    """
-    h, update, diagonal, pinned = work.hessian, work.update, work.diagonal, work.pinned
-    for a in range(size):  # the upper triangle keeps what the factors overwrite
-        diagonal[a], work.target[a], pinned[a] = h[a, a] * (1 + 1e-10) + 1e-30, work.gradient[a], 0
-        for b in range(a):
-            h[b, a] = h[a, b]
-    first = 0
-    for _ in range(size):
-        _factorise(work, size, first)
-        first, soonest = -1, 1.0
-        for a in range(size):
-            if diagonal[a] == _HELD:
-                update[a] = pinned[a]
-                continue
-            room = (work.lowest[a] if update[a] < 0 else work.highest[a]) - work.value[a]
-            if abs(room) < soonest * abs(update[a]):
-                first, soonest = a, abs(room / update[a])
-        if first < 0:
-            break
-        diagonal[first], pinned[first] = _HELD, soonest * update[first]
-        for b in range(size):
-            if b != first:
-                work.target[b] -= h[min(b, first), max(b, first)] * pinned[first]
-    promised = 0.0
-    for a in range(size):
-        promised += update[a] * work.gradient[a]
-    return abs(promised)
-
-
-@inner
-def _factorise(work: Workspace, size: int, first: int) -> None:
-    """Solve for `work.update` by LDLᵀ. L is left below the Hessian's diagonal, and 1 / D on it.
-
-    The columns before `first` are known. Within a column no entry waits for another.
-    """
-    h, update, row, pivots = work.hessian, work.update, work.scratch, work.pivots
-    for b in range(max(first, 0), size):
-        pivot = work.diagonal[b]
-        for c in range(b):
-            row[c] = h[b, c] * pivots[c]
-            pivot -= row[c] * h[b, c]
-        pivots[b] = max(pivot, 1e-12 * work.diagonal[b])
-        h[b, b] = inverse = 1 / pivots[b]
-        for a in range(b + 1, size):
-            total = h[b, a]
-            for c in range(b):
-                total -= row[c] * h[a, c]
-            h[a, b] = total * inverse
-    for a in range(size):
-        residual = work.target[a]
-        for b in range(a):
-            residual -= h[a, b] * update[b]
-        update[a] = residual
-    for a in range(size - 1, -1, -1):
-        total = update[a] * h[a, a]
-        for b in range(a + 1, size):
-            total -= h[b, a] * update[b]
-        update[a] = total
-
-
-@inner
 def _errors(model: Model, work: Workspace, size: int) -> None:
-    """The square roots of the covariance's diagonal, from the factors that `_solve` left."""
+    """The square roots of the covariance's diagonal, from the factors that `solve` left."""
     h, column = work.hessian, work.precision
     for j in range(model.count):
         for parameter in range(STEP):

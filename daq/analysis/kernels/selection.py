@@ -11,7 +11,6 @@ from daq.analysis.kernels.model import (
     CONTINUUM,
     DOUBTFUL,
     EXPECTED_LOG_SIGMA,
-    EXPECTED_POSITION,
     FREE_WIDTH,
     HIGH,
     KIND,
@@ -25,36 +24,37 @@ from daq.analysis.kernels.model import (
     QUADRATIC,
     SIGNIFICANCE,
     STEP,
-    STEP_PRIOR,
     STRONG,
-    WIDTH_OFFSET,
     WIDTH_PRIOR,
-    WIDTH_VARIANCE,
     WITH_TAILS,
     Model,
     Workspace,
-    add_peak,
     continuum_at,
-    evaluate,
     fwhm_of,
     height_of,
     is_reported,
-    remove_peak,
 )
 from daq.analysis.kernels.records import assign, local
 from daq.analysis.kernels.relief import has_valley, prominence
-from daq.analysis.kernels.special import FWHM_PER_SIGMA, exp
-from daq.analysis.kernels.window import Region, allow_curvature, frame, guess_area
+from daq.analysis.kernels.rivals import (
+    RESOLVED,
+    RESOLVED_SCINTILLATOR,
+    SKEW_REACH,
+    add_best_peak,
+    allow_skew,
+    nearest_peak,
+    widest_peak,
+    without_peak,
+)
+from daq.analysis.kernels.window import Region, frame, guess_area
 from daq.spectrum import Doubles
 
 _REACH, _SHORT_REACH = 3.0, 2.0  # FWHM that a window extends beyond its outer peaks
 _CRAMPED = 1.2  # FWHM: a peak closer than this to its window's end gets a new window
 _NEW_WINDOW = 0.25  # in ln FWHM: so does one whose width has changed by this much
 _MOST_CREDIT = 3.0  # times the area over its error: no more significance is claimed for a peak
-_WIDE_SIGMAS = 2.0  # a peak this much wider than the curve may be two
 _CLEAR = 7.0  # standard deviations: above this, area over error stands in for the likelihood ratio
 _WORTH_A_REFIT = 1.5  # standard deviations: a lone peak below this is dropped without a second fit
-_CORE, _CORE_SHARE = 0.4, 2 / 3  # FWHM on either side of a Gaussian's centre, and its area there
 _ROUGH = 2.0  # times the Poisson variance: residuals beyond this are structure in the continuum
 _TOLERANCE_FELT = 1.02  # χ² over the tolerant misfit: below this, full weights change nothing
 
@@ -63,15 +63,9 @@ _SKEW_GAIN = 9.0  # tails, large steps and a rough background: three standard de
 _PEAK_GAIN = 22.0  # a peak that the search did not propose, and so could lie anywhere
 _PEAK_OVER_SKEW = 4.0  # such a peak over the skewed shape, where it leaves only noise
 
-_LARGE_STEP = 0.05  # of the peak's height: what scattering in a shield or a sample gives
-_START_TAILS = (0.04, 0.01)  # shares of the area, low and high
-_SPLIT_SHARE = 0.4  # of the area goes to the new peak at the start
-_SPLIT_WIDTH = 0.8  # of its FWHM, at most, is kept by each half of a split peak
-# FWHM. Closer lines are one peak; a scintillator's is too easily skewed by drift or uneven light.
-_RESOLVED, _RESOLVED_SCINTILLATOR = 0.5, 0.8
 _APART = 0.6  # FWHM: two closer peaks fit any slight skew, however well they do it
-_SKEW_REACH = 1.5  # FWHM: a smaller peak this close to another could be its skew
-_TAIL_REACH, _TAIL_SHARE = 2.5, 1 / 6  # and so could one this far below it, with this much area
+# A peak up to so many FWHM below another, with so much of its area, could be its tail.
+_TAIL_REACH, _TAIL_SHARE = 2.5, 1 / 6
 _LIKE_WIDTH = 1.7  # a peak narrower than another by this factor is no skew of it
 # How closely our shape follows those of real detectors: as a share of the peak, and of its tails.
 _SKEW_TOLERANCE, _TAIL_TOLERANCE = 0.03, 0.07
@@ -91,17 +85,6 @@ def _has_peaks(model: Model) -> bool:
 
 
 @inner
-def _nearest(model: Model, position: float) -> int:
-    nearest = 0
-    for j in range(model.count):
-        if abs(model.peaks[j, POSITION] - position) < abs(
-            model.peaks[nearest, POSITION] - position
-        ):
-            nearest = j
-    return nearest
-
-
-@inner
 def _hedge(model: Model, other: Model, gain: float, needed: float) -> None:
     """Widen the errors by what another model says, as likely as a repeat would be to choose it.
 
@@ -111,7 +94,7 @@ def _hedge(model: Model, other: Model, gain: float, needed: float) -> None:
     chance = 1 / (2 + (math.sqrt(max(gain, 0.0)) - math.sqrt(needed)) ** 2)
     for j in range(model.count if other.count else 0):
         ours = model.peaks[j]
-        theirs = other.peaks[_nearest(other, ours[POSITION])]
+        theirs = other.peaks[nearest_peak(other, ours[POSITION])]
         if abs(theirs[POSITION] - ours[POSITION]) < fwhm_of(model, j) / 2:
             for parameter in (AREA, POSITION, LOG_SIGMA):
                 variance = chance * (theirs[parameter] - ours[parameter]) ** 2
@@ -127,7 +110,7 @@ def _host(model: Model, j: int) -> tuple[int, float]:
         above = model.peaks[k, POSITION] - model.peaks[j, POSITION]
         distance = abs(above) / fwhm_of(model, k)
         in_tail = above > 0 and model.peaks[j, AREA] < _TAIL_SHARE * model.peaks[k, AREA]
-        near = distance < min(_TAIL_REACH if in_tail else _SKEW_REACH, least)
+        near = distance < min(_TAIL_REACH if in_tail else SKEW_REACH, least)
         if near and k != j and height_of(model, k) >= height_of(model, j):
             host, least = k, distance
     if host < 0:
@@ -137,18 +120,7 @@ def _host(model: Model, j: int) -> tuple[int, float]:
 
 @inner
 def _is_resolved(model: Model, j: int, region: Region) -> bool:
-    return _host(model, j)[1] > (_RESOLVED_SCINTILLATOR if region.scintillator else _RESOLVED)
-
-
-@inner
-def _skew(model: Model) -> None:
-    """Free the tails, the steps and the background's curvature."""
-    model.shared = WITH_TAILS
-    allow_curvature(model)
-    model.tail_share[LOW], model.tail_share[HIGH] = _START_TAILS
-    for j in range(model.count):
-        model.peaks[j, STEP] = max(model.peaks[j, STEP], 0.0)
-        model.peaks[j, STEP_PRIOR] = max(model.peaks[j, STEP_PRIOR], _LARGE_STEP)
+    return _host(model, j)[1] > (RESOLVED_SCINTILLATOR if region.scintillator else RESOLVED)
 
 
 @inner
@@ -157,32 +129,11 @@ def try_skew(model: Model, work: Workspace, cumulative: Doubles) -> None:
     skewed = local(MODEL)
     if _is_poor(model):
         assign(skewed, model)
-        _skew(skewed)
+        allow_skew(skewed)
         fit(skewed, work, cumulative)
         if skewed.converged and model.cost - skewed.cost > _SKEW_GAIN:
             _hedge(skewed, model, model.cost - skewed.cost, _SKEW_GAIN)
             assign(model, skewed)
-
-
-@inner
-def _without(model: Model, j: int, null: Model) -> None:
-    """Start `null` as the model less one peak, whose counts go to a close one or the background."""
-    assign(null, model)
-    remove_peak(null, j)
-    position, area = model.peaks[j, POSITION], model.peaks[j, AREA]
-    if not null.count:
-        total = 2 * model.half_span * continuum_at(model, model.centre) + 1e-9
-        null.background[0] += math.log(1 + area / abs(total))
-        return
-    k = _nearest(null, position)
-    heir, offset = null.peaks[k], position - null.peaks[k, POSITION]
-    if abs(offset) < _SKEW_REACH * fwhm_of(null, k):  # one peak with the moments of the two
-        share = area / (area + heir[AREA] + 1e-9)
-        heir[LOG_SIGMA] += (
-            math.log(1 + share * (1 - share) * offset**2 * exp(-2 * heir[LOG_SIGMA])) / 2
-        )
-        heir[POSITION], heir[AREA] = heir[POSITION] + share * offset, heir[AREA] + area
-        heir[STEP] += model.peaks[j, STEP]
 
 
 @inner
@@ -202,7 +153,7 @@ def _prune(model: Model, work: Workspace, cumulative: Doubles, region: Region, f
             if resolved and peak[SIGNIFICANCE] > _CLEAR:
                 continue
             gain = 0.0
-            _without(model, j, null)
+            without_peak(model, j, null)
             if model.count > 1 or peak[SIGNIFICANCE] > _WORTH_A_REFIT:
                 fit(null, work, cumulative)
                 gain = max(null.cost - model.cost, 0.0) / noise
@@ -242,9 +193,9 @@ def _weigh_shoulders(model: Model, work: Workspace, cumulative: Doubles) -> bool
             continue
         if has_valley(cumulative, model.peaks[j, POSITION], model.peaks[host, POSITION]):
             continue
-        _without(model, j, null)
+        without_peak(model, j, null)
         if null.shared == QUADRATIC:
-            _skew(null)
+            allow_skew(null)
         fit(null, work, cumulative)
         gain = (null.cost - model.cost) / excess_variance(model)
         tails = null.tail_share[LOW] + null.tail_share[HIGH]
@@ -265,72 +216,10 @@ def _weigh_shoulders(model: Model, work: Workspace, cumulative: Doubles) -> bool
 
 
 @inner
-def _widest(model: Model, region: Region) -> int:
-    """The peak that is most surely wider than the curve, or -1."""
-    widest, most = -1, _WIDE_SIGMAS
-    for j in range(model.count if region.widths_known else 0):
-        peak = model.peaks[j]
-        variance = peak[WIDTH_VARIANCE] + model.common_width_prior**2 + region.scatter**2
-        excess = peak[WIDTH_OFFSET] / math.sqrt(variance)
-        if is_reported(model, j) and excess > most:
-            widest, most = j, excess
-    return widest
-
-
-@inner
-def _largest_residual(model: Model, work: Workspace) -> tuple[float, float, float]:
-    """Where the counts in `work` most exceed the model: the place, the area, the significance."""
-    evaluate(model, work)
-    best, place, area = 0.0, model.centre, 1.0
-    reach = max(int(_CORE * fwhm_of(model, 0) / model.bin_size), 1)
-    for i in range(reach, model.bins - reach):
-        net = variance = 0.0
-        for k in range(i - reach, i + reach + 1):
-            net += work.counts[k] - work.mean[k]
-            variance += (abs(work.mean[k]) + 1) / work.weight[k]
-        if net > best * math.sqrt(variance):
-            best, area = net / math.sqrt(variance), net / _CORE_SHARE
-            place = model.first + (i + 0.5) * model.bin_size - 0.5
-    return place, area, best
-
-
-@inner
-def _add_best_peak(model: Model, work: Workspace, region: Region) -> None:
-    """Split a peak that is too wide, or add one where the residuals ask for it most."""
-    place, area, significance = _largest_residual(model, work)
-    j, widest = _nearest(model, place), _widest(model, region)
-    split = abs(model.peaks[j, POSITION] - place) < _RESOLVED_SCINTILLATOR * fwhm_of(model, j)
-    if widest >= 0 and (significance < region.threshold or widest == j):
-        j, split = widest, True
-    parent, fwhm = model.peaks[j], fwhm_of(model, j)
-    expected = FWHM_PER_SIGMA * exp(parent[EXPECTED_LOG_SIGMA]) if region.widths_known else fwhm
-    add_peak(model, place, expected, area, region.scatter / 2)
-    child = model.peaks[model.count - 1]
-    child[STEP_PRIOR] = parent[STEP_PRIOR]
-    if parent[KIND] == NEIGHBOUR:
-        return
-    if abs(parent[POSITION] - place) < _SKEW_REACH * fwhm:
-        parent[WIDTH_PRIOR], parent[EXPECTED_LOG_SIGMA] = (
-            child[WIDTH_PRIOR],
-            child[EXPECTED_LOG_SIGMA],
-        )
-    if split:  # two peaks with the mean and the variance of the one
-        narrow = min(expected, _SPLIT_WIDTH * fwhm)
-        spread = math.sqrt(fwhm**2 - narrow**2) / FWHM_PER_SIGMA
-        spread = math.copysign(spread, place - parent[POSITION])
-        odds = math.sqrt(_SPLIT_SHARE / (1 - _SPLIT_SHARE))
-        child[POSITION] = child[EXPECTED_POSITION] = parent[POSITION] + spread / odds
-        parent[POSITION] = parent[EXPECTED_POSITION] = parent[POSITION] - spread * odds
-        child[AREA], parent[AREA] = _SPLIT_SHARE * parent[AREA], (1 - _SPLIT_SHARE) * parent[AREA]
-        child[LOG_SIGMA] = parent[LOG_SIGMA] = math.log(narrow / FWHM_PER_SIGMA)
-        model.common_width_prior = region.split_width_prior
-
-
-@inner
 def _improve(model: Model, work: Workspace, cumulative: Doubles, region: Region) -> bool:
     """Let a skewed shape and one more peak compete. False if the model stays as it is."""
     rival, skewed = local(MODEL), local(MODEL)
-    widest = _widest(model, region)
+    widest = widest_peak(model, region)
     if widest < 0 and not _is_poor(model):
         return False
     if widest >= 0 and model.peaks[widest, WIDTH_PRIOR] == FREE_WIDTH:
@@ -340,11 +229,11 @@ def _improve(model: Model, work: Workspace, cumulative: Doubles, region: Region)
     assign(rival, model)
     can_skew = model.shared == QUADRATIC
     if can_skew:
-        _skew(skewed)
+        allow_skew(skewed)
         fit(skewed, work, cumulative)
     skew_gain = model.cost - skewed.cost
     if model.count < MAX_PEAKS:
-        _add_best_peak(rival, work, region)
+        add_best_peak(rival, work, region)
         fit(rival, work, cumulative)
         new, gain = rival.count - 1, (model.cost - rival.cost) / excess_variance(rival)
         sound = rival.converged and abs(rival.peaks[new, POSITION] - rival.centre) < rival.half_span
