@@ -1,7 +1,7 @@
 """What browsers and scrapes cost a calorimeter: python -m bench.web
 
-The real daemon runs alone, and then watched: by two live feeds, a third that never reads, and a
-scrape and a status request every 5 s.
+The real daemon is watched from its start: by two live feeds, a third that never reads, and a scrape
+and a status request every 5 s. Then it runs alone, for the CPU that this saves.
 """
 
 import argparse
@@ -16,7 +16,6 @@ import numpy as np
 from bench.station import detectors, trial
 from bench.verdict import verdict
 
-SETTLE_INTERVALS = 15
 SCRAPE_S = 5
 UPGRADE = (
     b"GET /api/live HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
@@ -56,31 +55,24 @@ async def watch(port, seconds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--detectors", type=int, default=1650)
-    parser.add_argument("--seconds", type=int, default=40)
+    parser.add_argument("--seconds", type=int, default=60)
     parser.add_argument("--interval", type=float, default=2, help="in seconds")
     arguments = parser.parse_args()
     interval_s = arguments.interval
-    count, seconds, spans = arguments.detectors, arguments.seconds, {}
+    count, seconds = arguments.detectors, arguments.seconds
     with trial(detectors(count, poll_s=interval_s, interval_s=interval_s, window_s=20)) as run:
         port = tomllib.loads(run.config.read_text())["web"]["port"]
-        time.sleep(SETTLE_INTERVALS * interval_s)
-        for case in ("alone", "watched"):
-            since, cpu_s = time.time(), run.cpu_s()
-            if case == "alone":
-                time.sleep(seconds)
-            else:
-                feed_bytes, scrapes = asyncio.run(watch(port, seconds))
-            spans[case] = since, time.time(), run.cpu_s() - cpu_s
-        time.sleep(3)
-        figures = {}
-        for case, (since, until, cpu_s) in spans.items():
-            share, latencies = run.delivery(since, until, interval_s)
-            arrived = 100 * share
-            p99_s, each_us = np.percentile(latencies, 99), 1e6 * cpu_s / len(latencies)
-            figures[case] = arrived, p99_s, each_us
+        feed_bytes, scrapes = asyncio.run(watch(port, seconds))
+        watched_until, marks = time.time(), [run.cpu_s()]
+        asyncio.run(watch(port, seconds))
+        marks.append(run.cpu_s())
+        time.sleep(seconds)
+        marks.append(run.cpu_s())
+        share, latencies = run.delivery(run.launched, watched_until, interval_s)
     size, took_s = np.median(scrapes, axis=0)
-    (arrived, p99_s, each_us), alone_us = figures["watched"], figures["alone"][2]
-    feed_kb_s, added = feed_bytes / seconds / 1e3, each_us / alone_us - 1
+    arrived, p99_s = 100 * share, np.percentile(latencies, 99)
+    watched_s, alone_s = np.diff(marks)
+    feed_kb_s, added = feed_bytes / seconds / 1e3, watched_s / alone_s - 1
     verdict(
         {
             f"{arrived:.1f} % of the results arrive": arrived >= 99,

@@ -1,6 +1,6 @@
 import sqlite3
-from contextlib import closing
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import numpy as np
 from hypothesis import given, settings
