@@ -17,7 +17,7 @@ from daq_drivers.amptek_dp5.emulator import Dp5Emulator
 from daq_drivers.grbl import stage as grbl
 from daq_drivers.grbl.emulator import GrblEmulator
 from daq_drivers.sim_stage.sample import Crystal, Face
-from tests.lab import Running, mca_daq, simulated, until, wait_for, write_config
+from tests.lab import PATIENCE_S, Running, mca_daq, simulated, until, write_config
 from tests.needs import MCA_DAQ
 
 CRYSTAL = Crystal(200, tilt_percent=5, bow_percent=0)
@@ -109,6 +109,19 @@ class Emulated:
     def visited(self):
         return [target - ORIGIN for target in self.board.targets_mm]
 
+    def kill_when(self, scan, condition):
+        """From within the stage's own report, so that the scan gets no further."""
+        moved = self.board.moved
+
+        def move_and_kill(position_mm):
+            moved(position_mm)
+            if condition():
+                scan.process.kill()
+
+        self.board.moved = move_and_kill
+        assert scan.process.wait(PATIENCE_S) == -signal.SIGKILL, scan.output
+        self.board.moved = moved
+
     def _shine(self, position_mm):
         with self.dp5.lock:
             self.dp5.emulator.catch_up()
@@ -168,8 +181,7 @@ async def test_a_scan_beyond_the_controllers_travel_is_refused_before_it_moves(
 def test_a_killed_scan_resumes_where_it_was(tmp_path, mosquitto, emulated):
     command = "scan", emulated.config(tmp_path, mosquitto), "s", "--sample", "../A", "--out", "out"
     with Running(tmp_path, *command) as scan:
-        wait_for(lambda: 140 in emulated.visited or scan.process.poll() is not None)
-        scan.stop(signal.SIGKILL)
+        emulated.kill_when(scan, lambda: 140 in emulated.visited)
     before = len(emulated.visited)
     done = mca_daq(*command, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
@@ -198,8 +210,7 @@ def test_a_face_is_mapped_on_two_axes_through_a_kill(tmp_path, mosquitto, emulat
     path.write_text(text.replace("peak_to_peak_percent = 8", "slope_percent_per_unit = 0.04"))
     command = "scan", path, "s", "--sample", "F", "--out", "out"
     with Running(tmp_path, *command) as scan:
-        wait_for(lambda: [180, 90] in stays or scan.process.poll() is not None)
-        scan.stop(signal.SIGKILL)
+        emulated.kill_when(scan, lambda: [180, 90] in stays)
     stays.clear()
     done = mca_daq(*command, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
