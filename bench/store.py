@@ -74,7 +74,7 @@ def restamped(result, seq, end, detector="d0", totals=None):
 def commit(store, results):
     """With a broker that keeps up."""
     store.commit(results, store.last)
-    while store.thin(results[-1].time):
+    while store.thin(results[-1].interval.time):
         pass
 
 

@@ -75,10 +75,9 @@ async def live(folder, days):
     }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--days", type=int, default=365)
-    days, epoch = parser.parse_args().days, time.time()
+def run(days):
+    """Each target, and whether it is met."""
+    epoch = time.time()
     with (
         tempfile.TemporaryDirectory() as folder,
         asyncio.Runner(loop_factory=VirtualLoop) as runner,
@@ -86,8 +85,13 @@ def main():
         clock = runner.get_loop().time
         chores = dict.fromkeys(("_BEAT_S", "_REVIEW_S", "_THIN_EVERY_S"), INTERVAL_S)
         with patch("time.time", lambda: epoch + clock()), patch.multiple(supervisor, **chores):
-            targets = runner.run(live(Path(folder), days))
-    verdict(targets)
+            return runner.run(live(Path(folder), days))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--days", type=int, default=365)
+    verdict(run(parser.parse_args().days))
 
 
 if __name__ == "__main__":

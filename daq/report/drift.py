@@ -29,7 +29,6 @@ class Drift:
     thermal_swing_percent: float | None = None
     """How far the temperature has moved the gain, from lowest to highest."""
     steps: int = 0
-    present_percent_per_day: Figure | None = None
     days_to_warning: Figure | None = None
     days_to_alarm: Figure | None = None
     withheld: dict[str, str] = field(default_factory=dict)
@@ -59,7 +58,7 @@ def explain(
     if times[-1] - times[0] > 1.5 * _PRESENT_DAYS * DAY_S:
         recent = history[times > times[-1] - _PRESENT_DAYS * DAY_S]
         points, causes, _ = _fitted(recent, rates, log, zero, *_QUICK) or whole
-    slope, err = drift.present_percent_per_day = causes.percent_per_day
+    slope, err = causes.percent_per_day
     if abs(slope) < _SURE * err:
         drift.withheld["days_to_alarm"] = "no trend stands out of the scatter"
         return drift

@@ -129,14 +129,14 @@ class Worker:
     async def responds(self) -> None:
         """Returns unless one of its threads is stuck."""
         for thread in (self._searcher, self._thread):
-            await asyncio.wrap_future(thread.submit(int))
+            await asyncio.get_running_loop().run_in_executor(thread, int)
 
     def take_a_turn(self, work: Callable[[], T]) -> asyncio.Future[T]:
         """Like `call`. In a large station the event loop waits for it, unless the disk is slow:
         two busy threads would lose a quarter of their time in handing the GIL to and fro."""
-        working = self._thread.submit(work)
-        if self._large:
-            wait([working], _TURN_S)
+        if not self._large:
+            return self.call(work)
+        wait([working := self._thread.submit(work)], _TURN_S)
         return asyncio.wrap_future(working)
 
     async def close(self) -> None:
