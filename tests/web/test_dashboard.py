@@ -5,7 +5,7 @@ import signal
 
 from playwright.sync_api import expect
 
-from tests.lab import Running, free_port, simulated
+from tests.lab import PATIENCE_S, Running, free_port, simulated
 from tests.web.browser import HOSTILE, SPECTRUM, browsing, button, holds
 from tests.web.client import daemon_with_web
 
@@ -50,7 +50,8 @@ def scan_a_sample(page):
     assert page.locator("main img").count() == 0
 
     def linked(name, **how):
-        return page.request.get(page.get_by_role("link", name=name, **how).evaluate("a => a.href"))
+        address = page.get_by_role("link", name=name, **how).evaluate("a => a.href")
+        return page.request.get(address, timeout=1000 * PATIENCE_S)
 
     assert linked("Report").body().startswith(b"%PDF")
     assert linked("JSON").json()["sample"] == HOSTILE
