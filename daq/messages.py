@@ -16,6 +16,9 @@ from daq.value import value
 
 DetectorState = Literal["acquiring", "paused", "offline"]
 
+_DECIMALS = 6
+"""Further ones mean nothing, and would be stored with every result."""
+
 
 @value()
 class Message:
@@ -162,8 +165,9 @@ def peak_fields(peak: Peak, calibration: Calibration | None) -> PeakFields:
         "reliable": peak.reliable,
     }
     if calibration is not None:
-        fields["energy_kev"] = calibration.energy_kev(peak.position)
-        fields["fwhm_kev"] = peak.fwhm * abs(calibration.kev_per_channel(peak.position))
+        per_channel = abs(calibration.kev_per_channel(peak.position))
+        fields["energy_kev"] = round(calibration.energy_kev(peak.position), _DECIMALS)
+        fields["fwhm_kev"] = round(peak.fwhm * per_channel, _DECIMALS)
     return fields
 
 
@@ -181,7 +185,7 @@ def peaks(result: Result, stream: str) -> Peaks:
         "times_estimated": window.times_estimated,
         "counts": int(window.counts.sum()),
         "rate_cps": window.rate_cps,
-        "dead_percent": window.dead_percent,
+        "dead_percent": round(window.dead_percent, _DECIMALS),
         "condition": result.condition,
         "calibrated_from": result.calibrated_from,
         "peaks": [peak_fields(peak, result.calibration) for peak in result.peaks],
@@ -196,8 +200,8 @@ def peaks(result: Result, stream: str) -> Peaks:
 def line_fields(reading: LineReading) -> dict[str, Any]:
     return {
         **peak_fields(reading.peak, reading.calibration),
-        "drift_percent": reading.drift_percent,
-        "drift_percent_err": reading.drift_percent_err,
+        "drift_percent": round(reading.drift_percent, _DECIMALS + 2),
+        "drift_percent_err": round(reading.drift_percent_err, _DECIMALS + 2),
         "severity": reading.severity,
     }
 
