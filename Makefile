@@ -10,11 +10,11 @@ run: $(VENV)/.product
 	$(BIN)/mca-daq demo
 
 # Bytecode and kernels are compiled once beforehand, rather than by every process of the tests.
-# These wait for half their time, so even two cores take four.
+# These wait for half their time, so even two cores take five.
 test: $(VENV)/.tools
 	$(BIN)/python -m compileall -q daq drivers
 	$(BIN)/python -c "import asyncio, daq.station.compiler as c; asyncio.run(c.load_kernels()) or asyncio.run(c.compile_kernels())"
-	$(BIN)/pytest -n 4 --dist worksteal $(TESTS)
+	$(BIN)/pytest -n 5 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -8,6 +8,12 @@ import pytest
 from tests.lab import Mosquitto, Subscriber
 
 LEAVING_S = 5
+LONGEST = "test_dashboard", "test_first_day", "test_first_start", "test_torture"
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests start first, so that no core waits for them at the end."""
+    items.sort(key=lambda item: item.path.stem not in LONGEST)
 
 
 def _failed_if_skipped_in_ci(report):
