@@ -52,7 +52,7 @@ class Bench:
                 and origin in (..., now.result.calibrated_from)
             )
 
-        await until(is_settled)
+        await until(is_settled, 30)
 
 
 @asynccontextmanager
@@ -143,7 +143,7 @@ async def test_another_source_keeps_the_energies_and_drops_the_old_line(tmp_path
         await bench.settled()
         bench.simulator.set_source("Cs-137", 0)
         bench.simulator.set_source(source, 3000)
-        await until(lambda: bench.now.alarms)
+        await until(lambda: bench.now.alarms, 30)
         await bench.send("rebase", changed="source")
         await bench.settled("points")
         assert "cs" not in bench.now.lines

@@ -12,9 +12,7 @@ from tests.web.browser import HOSTILE, SPECTRUM, browsing, button, holds
 from tests.web.client import daemon_with_web
 
 GAIN = 1.2
-REFUSED = "status of 400"
-RESTARTING = "net::ERR_", "WebSocket connection to", "status of 409"
-"""A stop can cut a request at any point, and after the start there may be no counts yet."""
+REFUSED, RESTARTED = "status of 400", "ERR_CONNECTION_REFUSED"
 
 
 @contextmanager
@@ -167,7 +165,9 @@ def first_day(page, simulator):
 def test_a_first_day_needs_no_file_and_outlasts_a_restart(tmp_path):
     with (
         bench(tmp_path) as (simulator, web),
-        browsing(web.url, expected=(REFUSED, *RESTARTING)) as page,
+        browsing(
+            web.url, expected=(REFUSED, RESTARTED, "ERR_EMPTY", "ERR_CONNECTION_RESET")
+        ) as page,
     ):
         written = web.config.read_text()
         for _ in first_day(page, simulator):
