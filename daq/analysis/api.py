@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import make_dataclass
-from itertools import islice
+from itertools import islice, starmap
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from daq.errors import InputError
 from daq.spectrum import MAX_CHANNELS, Counts, Doubles, Spectrum, joined
 
 _PLAIN = LineShape()
-_NO_HINT = np.empty(0)
+_NOTHING = np.empty(0)
 _MOST_COUNTS = 2.0**64
 
 # Once it has freed a block this large, glibc keeps the kernels' scratch memory between calls
@@ -56,7 +56,7 @@ def checked(counts: ArrayLike | Spectrum) -> Doubles:
 
 def _hint(fwhm: ArrayLike | None, channels: int) -> Doubles:
     if fwhm is None:
-        return _NO_HINT
+        return _NOTHING
     widths = _numbers(fwhm, "fwhm")
     if widths.shape not in ((), (channels,)):
         raise InputError(
@@ -73,10 +73,12 @@ _Row = make_dataclass("_Row", Peak.__slots__, slots=True)
 """Becomes a `Peak`, which takes five times as long to fill because it is frozen."""
 
 
-def _peak(row: list[float]) -> Peak:
-    peak: Any = _Row(*row)
-    peak.reliable, peak.__class__ = row[-1] > 0, Peak
-    return peak  # type: ignore[no-any-return]
+def _peaks(table: Doubles) -> list[Peak]:
+    """A kernel's table has a row for each."""
+    peaks: list[Any] = list(starmap(_Row, table.tolist()))
+    for peak in peaks:
+        peak.reliable, peak.__class__ = peak.reliable > 0, Peak
+    return peaks
 
 
 def _searched(counts: ArrayLike | Spectrum, fwhm: ArrayLike | None) -> tuple[Doubles, Any]:
@@ -101,7 +103,7 @@ def find_peaks(counts: ArrayLike | Spectrum, fwhm: ArrayLike | None = None) -> l
 
     `fwhm` is an optional hint in channels: a number, or one for each channel.
     """
-    return [_peak(row) for row in _searched(counts, fwhm)[0].tolist()]
+    return _peaks(_searched(counts, fwhm)[0])
 
 
 def find_peaks_of_many(spectra: Sequence[Counts]) -> list[list[Peak]]:
@@ -113,12 +115,12 @@ def find_peaks_of_many(spectra: Sequence[Counts]) -> list[list[Peak]]:
     for channels in {len(counts) for counts in spectra}:
         alike = [n for n, counts in enumerate(spectra) if len(counts) == channels]
         values = joined([spectra[n] for n in alike], np.int64).astype(np.float64)
-        table, numbers, uneven, _ = search(values.reshape(len(alike), channels), _NO_HINT)
-        peaks = map(_peak, table.tolist())
+        table, numbers, uneven, _ = search(values.reshape(len(alike), channels), _NOTHING)
+        peaks = iter(_peaks(table))
         for n, number, patterned in zip(alike, numbers.tolist(), uneven.tolist(), strict=True):
             found[n] = list(islice(peaks, number))
-            if patterned and (again := _searched_without_ripple(spectra[n], _NO_HINT)):
-                found[n] = [_peak(row) for row in again[0].tolist()]
+            if patterned and (again := _searched_without_ripple(spectra[n], _NOTHING)):
+                found[n] = _peaks(again[0])
     return [found[n] for n in range(len(spectra))]
 
 
@@ -129,7 +131,7 @@ def fit_curves(counts: ArrayLike, fwhm: ArrayLike | None = None) -> list[FitCurv
     for k, model in enumerate(models):
         total, background = np.empty((2, model["bins"] * model["bin_size"]))
         count = line.draw(models, k, total, background, table)
-        peaks = tuple(_peak(row) for row in table[:count].tolist())
+        peaks = tuple(_peaks(table[:count]))
         if peaks:
             curves.append(FitCurve(int(model["first"]), total, background, peaks))
     return curves
@@ -153,7 +155,13 @@ def fit_line(
     The errors are statistical. With `fixed_width`, the FWHM stays as given and its error is 0.
     """
     _check_line(position, fwhm)
-    values = checked(counts)
+    return fit_checked_line(checked(counts), position, fwhm, shape, fixed_width)
+
+
+def fit_checked_line(
+    values: Doubles, position: float, fwhm: float, shape: LineShape, fixed_width: bool
+) -> Peak | None:
+    """`fit_line`, for the monitor: its counts were checked as they came."""
     reach = (2 * max(shape.below, shape.above) + 2) * fwhm + 8
     # The outermost channels often hold times, underflows or overflows.
     first, end = int(max(position - reach, 1)), int(min(position + reach, len(values) - 1))
@@ -170,16 +178,17 @@ def fit_line(
         float(shape.high_tail_length * FWHM_PER_SIGMA),
         float(shape.resolution),
     )
-    neighbours = np.array(shape.neighbours[: layout.MAX_PEAKS - 1], np.float64).ravel()
-    row = np.empty(line.PEAK_FIELDS)
-    start = float(position - first)
+    neighbours = _NOTHING
+    if shape.neighbours:
+        neighbours = np.array(shape.neighbours[: layout.MAX_PEAKS - 1], np.float64).ravel()
+    table, start = np.empty((1, line.PEAK_FIELDS)), float(position - first)
     if not line.fit_line(
-        values[first:end], first, start, float(fwhm), numbers, neighbours, bool(fixed_width), row
+        values[first:end], first, start, float(fwhm), numbers, neighbours, bool(fixed_width), table
     ):
         return None
     if fixed_width:
-        row[2:4] = fwhm, 0.0
-    return _peak(row.tolist())
+        table[0, 2:4] = fwhm, 0.0
+    return _peaks(table)[0]
 
 
 def learn_shape(counts: ArrayLike, position: float, fwhm: float) -> LineShape:
@@ -273,12 +282,12 @@ def warm_up() -> None:
 
 
 def warm_up_search() -> None:
-    search(np.zeros((0, 0)), _NO_HINT)
+    search(np.zeros((0, 0)), _NOTHING)
 
 
 def warm_up_fits() -> None:
     counts = 5 + 500 * np.exp(-0.5 * ((np.arange(128) - 64) / 3) ** 2)
-    line.draw(np.zeros(1, layout.MODEL), 0, _NO_HINT, _NO_HINT, np.empty((0, line.PEAK_FIELDS)))
+    line.draw(np.zeros(1, layout.MODEL), 0, _NOTHING, _NOTHING, np.empty((0, line.PEAK_FIELDS)))
     fit_line(counts, 64, 7)
     log_invariant(counts)
     quick_fit(counts, 60, 68)

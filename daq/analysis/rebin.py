@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daq.analysis.jit import kernel
+from daq.analysis.jit import inner, kernel
 from daq.spectrum import Doubles, GainShift
 
 _REACH = 3
@@ -15,37 +15,46 @@ def rebin(counts: Doubles, shift: GainShift) -> Doubles:
     What falls off either end stays in the end channel. A channel beside a lone count can come
     out below zero: clipping it would widen the peaks of a sum of sparse spectra.
     """
-    return _rebin(counts, shift.gain, shift.shift)
+    rebinned = np.empty(len(counts))  # a kernel takes longer to hand over a new array
+    _rebin(counts, shift.gain, shift.shift, rebinned)
+    return rebinned
 
 
 @kernel
-def _rebin(counts: Doubles, gain: float, shift: float) -> Doubles:
+def _rebin(counts: Doubles, gain: float, shift: float, rebinned: Doubles) -> None:
     """Differences of the running sum, interpolated at the new edges by a Lagrange quintic."""
     size = len(counts)
-    below = np.zeros(size + 1 + 2 * _REACH)
+    below, at_edges = np.zeros(size + 1 + 2 * _REACH), np.zeros(size + 1)
     total = 0.0
     for channel in range(size):
         total += counts[channel]
         below[_REACH + 1 + channel] = total
-    below[_REACH + size :] = total
+    below[_REACH + size :] = at_edges[size] = total
 
-    rebinned = np.empty(size)
-    previous = 0.0
-    for channel in range(size - 1):
-        edge = min(max(gain * (channel + 0.5) + shift + 0.5, 0.0), float(size))
+    first = 0
+    while first < size - 1:
+        # While the edges are a channel apart, their neighbours are too, and the loop vectorises.
+        edge = min(max(gain * (first + 0.5) + shift + 0.5, 0.0), float(size))
         whole = int(edge)
-        t, at = edge - whole, whole + _REACH
-        base = below[at]
-        inner, middle, outer = t * (t - 1), (t + 1) * (t - 2), (t + 2) * (t - 3)
-        value = base + (
-            (below[at + 1] - base) * middle * outer * t / 12
-            + ((below[at - 1] - base) * (t - 2) - (below[at + 2] - base) * (t + 1))
-            * (inner * outer / 24)
-            + ((below[at + 3] - base) * (t + 2) - (below[at - 2] - base) * (t - 3))
-            * (inner * middle / 120)
+        t = edge - whole
+        room = (1 - t if gain > 1 else t) / max(abs(gain - 1), 1 / size) if edge else 0.0
+        length = min(int(room), size - 2 - first, max(size - whole - 1, 0)) + 1
+        _interpolate(below[whole + 1 :], t, gain - 1, at_edges[first + 1 : first + 1 + length])
+        first += length
+    for channel in range(size):
+        rebinned[channel] = at_edges[channel + 1] - at_edges[channel]
+
+
+@inner
+def _interpolate(below: Doubles, first_t: float, t_step: float, values: Doubles) -> None:
+    """Value i lies a share t of the way from `below[i + 2]` to the next."""
+    for i in range(len(values)):
+        t, base = first_t + np.int32(i) * t_step, below[i + 2]
+        near, middle, far = t * (t - 1), (t + 1) * (t - 2), (t + 2) * (t - 3)
+        values[i] = base + (
+            (below[i + 3] - base) * middle * far * t / 12
+            + ((below[i + 1] - base) * (t - 2) - (below[i + 4] - base) * (t + 1))
+            * (near * far / 24)
+            + ((below[i + 5] - base) * (t + 2) - (below[i] - base) * (t - 3))
+            * (near * middle / 120)
         )
-        rebinned[channel] = value - previous
-        previous = value
-    if size:
-        rebinned[size - 1] = total - previous
-    return rebinned

@@ -12,7 +12,10 @@ import pytest
 from scipy import optimize, special
 
 from daq.analysis import LineShape, fit_curves, fit_line
+from daq.analysis.kernels.lanes import LANES, load, store
 from daq.analysis.kernels.markov import PAD, jump_odds, screen
+from daq.analysis.kernels.model import MAX_PARAMETERS, WORKSPACE
+from daq.analysis.kernels.solver import solve, variance_of
 from daq.analysis.kernels.special import NORMAL_PEAK, exp, log, mills_ratio
 from daq_drivers.sim import SimOptions, Simulator
 from tests.analysis.synthetic import core, low_step, low_tail
@@ -30,9 +33,43 @@ def chain_of(level, scratch, odds, scores):
     screen(level, len(level) - 2 * PAD, scores)
 
 
+@numba.njit
+def in_lanes(x, values):
+    for first in range(0, len(x), LANES):
+        for row, value in enumerate(special_functions(load(x, first))):
+            store(values[row], first, value)
+
+
+@numba.njit
+def solved(works, size):
+    solve(works[0], size)
+    return [variance_of(works[0], a) for a in range(size)]
+
+
+@pytest.mark.parametrize("size", [3, 7, 8, 19, MAX_PARAMETERS])
+def test_the_solver_holds_a_parameter_at_its_bound_and_fits_the_others(size):
+    random = np.random.default_rng(size)
+    design = random.normal(size=(200, size)) * np.geomspace(1e-4, 1e4, size)
+    measured, held = random.normal(size=200), size // 2
+    bound = np.linalg.lstsq(design, measured)[0][held] / 2
+    works = np.zeros(1, WORKSPACE)
+    works["hessian"][0, :size, :size] = np.tril(design.T @ design)
+    works["gradient"][0, :size] = design.T @ measured
+    works["lowest"], works["highest"] = -np.inf, np.inf
+    works["highest" if bound > 0 else "lowest"][0, held] = bound
+    variances = solved(works, size)
+
+    free = np.delete(design, held, axis=1)
+    best = np.linalg.lstsq(free, measured - bound * design[:, held])[0]
+    assert works["update"][0, :size] == pytest.approx(np.insert(best, held, bound), rel=1e-5)
+    assert np.delete(variances, held) == pytest.approx(np.linalg.inv(free.T @ free).diagonal())
+
+
 def test_polynomial_functions_match_the_library():
     x = np.random.default_rng(0).normal(0, 1, 2000) * np.geomspace(1e-6, 30, 2000)
     exps, logs, ratios = np.array([special_functions(each) for each in x]).T
+    in_lanes(x, values := np.empty((3, len(x))))
+    assert values == pytest.approx(np.array([exps, logs, ratios]), rel=1e-12)
     assert exps == pytest.approx(np.exp(x), rel=1e-8, abs=0)
     assert logs == pytest.approx(np.log(abs(x)), rel=1e-10)
     beyond = ratios * NORMAL_PEAK * np.exp(-x * x / 2)

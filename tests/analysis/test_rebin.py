@@ -41,8 +41,19 @@ def test_lone_counts_sum_to_a_peak_that_is_no_wider():
     assert singly == pytest.approx(rebin(counts, moved), abs=1e-3)
 
 
-def test_moveds_compose_and_invert():
+def test_shifts_compose_and_invert():
     first, second = GainShift.about(10, 1.2, 3), GainShift(0.9, -2)
     assert first.offset(10) == pytest.approx(3)
     assert second.after(first).apply(50) == pytest.approx(second.apply(first.apply(50)))
     assert first.inverse().apply(61) == pytest.approx(first.undo(61)) == pytest.approx(50)
+
+
+@pytest.mark.parametrize("gain", [0.3, 0.98, 0.9997, 1, 1.0003, 1.02, 3])
+def test_each_edge_is_interpolated_between_its_own_neighbours(gain):
+    counts, moved = np.random.default_rng(2).poisson(50, 512).astype(float), GainShift(gain, -2.6)
+    below = np.pad(np.cumsum([0, *counts]), 3, "edge")
+    at_edges = []
+    for edge in np.clip(moved.apply(EDGES[1:-1]) + 0.5, 0, 512):
+        near = below[int(edge) + 1 : int(edge) + 7]
+        at_edges.append(np.polyval(np.polyfit(np.arange(-2, 4), near, 5), edge % 1))
+    assert rebin(counts, moved) == pytest.approx(np.diff([0, *at_edges, counts.sum()]), abs=1e-6)

@@ -86,10 +86,12 @@ def _judge(
 def _is_cut_off(model: Model, j: int, cumulative: Doubles, first: int) -> bool:
     """Whether the electronics made it, or the window holds too little of it to tell."""
     position, fwhm = model.peaks[j, POSITION], fwhm_of(model, j)
-    _, top, right = relief(cumulative, position, fwhm)
+    if position - first < _NEAR_THRESHOLD * fwhm:
+        _, top, right = relief(cumulative, position, fwhm)
+        if top < _CUT_CONTRAST * right:
+            return True
     return (
-        (position - first < _NEAR_THRESHOLD * fwhm and top < _CUT_CONTRAST * right)
-        or position < _PEDESTAL * len(cumulative)
+        position < _PEDESTAL * len(cumulative)
         or is_glitch(cumulative, position, fwhm, model.unevenness)
         or model.half_span - abs(position - model.centre) < fwhm / 2
     )

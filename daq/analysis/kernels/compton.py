@@ -8,6 +8,8 @@ both for every line. Each scale is weighted by how far the continuum falls at it
 import math
 from typing import Annotated
 
+import numpy as np
+
 from daq.analysis.jit import inner
 from daq.analysis.kernels.records import layout
 from daq.analysis.kernels.relief import mean_between
@@ -15,7 +17,7 @@ from daq.spectrum import Doubles
 
 MAX_LINES, SCALES = 6, 32
 _ELECTRON_KEV = 511.0
-_LEAST_KEV, _MOST_KEV = 200.0, 3000.0  # of the line that scatters most
+_KEV = np.geomspace(200.0, 3000.0, SCALES)  # of the line that scatters most
 _SPAN = 0.05  # of an edge's energy: the continuum is averaged over this much
 _MOST_SCATTERED = 12.0  # photons for each in the photopeak, as in the smallest crystals
 _EDGE_AREA = 0.4  # of its line's: a smaller peak at an edge may be the edge itself
@@ -31,6 +33,8 @@ class Scatterers:
     position: Annotated[Doubles, MAX_LINES]
     fwhm: Annotated[Doubles, MAX_LINES]
     area: Annotated[Doubles, MAX_LINES]
+    past: Annotated[Doubles, MAX_LINES]
+    """Counts a channel in the continuum above the line."""
     chance: Annotated[Doubles, SCALES]
     kept: Annotated[Doubles, SCALES, MAX_LINES]
     """The share of its energy that a backscattered photon keeps."""
@@ -78,17 +82,19 @@ def _is_hidden(lines: Scatterers, edge: float, blur: float, area: float) -> bool
 @inner
 def weigh_scales(lines: Scatterers, cumulative: Doubles) -> None:
     total = _HIDDEN_ODDS * SCALES
+    for k in range(lines.count):
+        at, fwhm = lines.position[k], lines.fwhm[k]
+        lines.past[k] = _floor(cumulative, at + 1.5 * fwhm, max(fwhm, _SPAN * at))
     for scale in range(SCALES):
-        kev = _LEAST_KEV * (_MOST_KEV / _LEAST_KEV) ** (scale / (SCALES - 1))
+        kev = _KEV[scale]
         falls = weights = every = 0.0
         for k in range(lines.count):
             at, fwhm = lines.position[k], lines.fwhm[k]
             lines.kept[scale, k] = kept = 1 / (1 + 2 * kev * at / lines.position[0] / _ELECTRON_KEV)
             edge, span = (1 - kept) * at, _SPAN * (1 - kept) * at
             under = _floor(cumulative, edge - fwhm / 2, -span)
-            past = _floor(cumulative, at + 1.5 * fwhm, max(fwhm, _SPAN * at))
             lines.plateau[scale, k] = min(
-                max(under - past, 0.0), _MOST_SCATTERED * lines.area[k] / edge
+                max(under - lines.past[k], 0.0), _MOST_SCATTERED * lines.area[k] / edge
             )
             blur = fwhm / 2 + span / 2
             every += lines.area[k] * at

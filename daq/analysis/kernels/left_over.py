@@ -2,12 +2,15 @@
 
 import math
 
-from daq.analysis.jit import inner
+import numpy as np
+
+from daq.analysis.jit import allocating, inner
 from daq.analysis.kernels.likelihood import excess_variance
 from daq.analysis.kernels.markov import Candidate
 from daq.analysis.kernels.model import (
     AREA,
     AREA_ERR,
+    MAX_PEAKS,
     POSITION,
     SIGNIFICANCE,
     Integers,
@@ -26,7 +29,7 @@ _LEAST_RISE = 0.15  # ln(top / valley), beyond twice its error
 _NEAR, _ACCOUNTED = 0.75, 0.5  # peaks within this many FWHM need this share of its counts
 
 
-@inner
+@allocating
 def fit_left_over(
     candidates: list[Candidate],
     order: Integers,
@@ -34,14 +37,11 @@ def fit_left_over(
     found: int,
     work: Workspace,
     cumulative: Doubles,
-    fitted: Doubles,
     region: Region,
 ) -> int:
-    """Fit each prominent maximum that no peak accounts for, and return the number of models.
-
-    `fitted` holds zeros, and gets the area of the peaks in each channel.
-    """
-    _add_areas(results[:found], fitted)
+    """Fit each prominent maximum that no peak accounts for, and return the number of models."""
+    fitted = np.empty((len(results) * MAX_PEAKS, 2))
+    count = _list_areas(results[:found], fitted, 0)
     for index in order:
         candidate = candidates[index]
         at, fwhm = candidate.position, candidate.fwhm
@@ -49,9 +49,9 @@ def fit_left_over(
             break
         if fwhm > BROADEST * at:
             continue
-        near, area = fitted[max(int(at - _NEAR * fwhm), 0) : int(at + _NEAR * fwhm + 1)], 0.0
-        for i in range(len(near)):
-            area += near[i]
+        low, high, area = int(at - _NEAR * fwhm), int(at + _NEAR * fwhm + 1), 0.0
+        for k in range(count):
+            area += fitted[k, 1] * ((low <= fitted[k, 0]) & (fitted[k, 0] < high))
         left, top, right = relief(cumulative, at, fwhm)
         if area > _ACCOUNTED * (top - max(left, right)) * fwhm:
             continue
@@ -65,14 +65,17 @@ def fit_left_over(
             error = peak[AREA_ERR] * math.sqrt(excess_variance(model))
             peak[SIGNIFICANCE] = min(peak[SIGNIFICANCE], 2 * peak[AREA] / error)
             if abs(peak[POSITION] - at) < fwhm / 2 and peak[SIGNIFICANCE] > region.threshold:
-                _add_areas(results[found : found + 1], fitted)
+                count = _list_areas(results[found : found + 1], fitted, count)
                 found += 1
     return found
 
 
 @inner
-def _add_areas(models: list[Model], fitted: Doubles) -> None:
+def _list_areas(models: list[Model], fitted: Doubles, count: int) -> int:
+    """Add the position and the area of each peak to so many, and count them all."""
     for model in models:
         for j in range(model.count):
-            if is_reported(model, j) and 0 <= model.peaks[j, POSITION] < len(fitted):
-                fitted[int(model.peaks[j, POSITION])] += model.peaks[j, AREA]
+            if is_reported(model, j):
+                fitted[count, 0], fitted[count, 1] = model.peaks[j, POSITION], model.peaks[j, AREA]
+                count += 1
+    return count

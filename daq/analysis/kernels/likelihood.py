@@ -3,6 +3,17 @@
 import math
 
 from daq.analysis.jit import inner
+from daq.analysis.kernels.lanes import (
+    LANES,
+    all_of,
+    counting,
+    if_below,
+    load,
+    maximum,
+    store,
+    store_totals,
+    total,
+)
 from daq.analysis.kernels.model import (
     AREA,
     AREA_ERR,
@@ -24,10 +35,9 @@ from daq.analysis.kernels.model import (
     Model,
     Workspace,
     evaluate,
-    padded,
 )
 from daq.analysis.kernels.priors import add_priors
-from daq.analysis.kernels.solver import solve
+from daq.analysis.kernels.solver import solve, variance_of
 from daq.analysis.kernels.special import NORMAL_PEAK, exp, log
 from daq.spectrum import Doubles
 
@@ -79,34 +89,35 @@ def fit(model: Model, work: Workspace, cumulative: Doubles) -> None:
         if best < math.inf:
             _write_parameters(model, work, 0.0)
         evaluate(model, work)
+        _deviance(model, work)
         _goodness(model, work)
         _normal_equations(model, work, size)
         add_priors(model, work)
         model.converged = (
             solve(work, size) < _NEARLY_SETTLED * max(1.0, best / model.bins) < math.inf
         )
-    _errors(model, work, size)
+    _errors(model, work)
 
 
 @inner
 def _load(model: Model, work: Workspace, cumulative: Doubles) -> None:
     """Bin the counts, weight the bins, and scale the priors of the steps."""
-    floor = math.inf
+    floor, last = math.inf, (model.bins - 1) // LANES * LANES
+    store(work.counts, last, 0.0)
     for i in range(model.bins):
         start = model.first + i * model.bin_size
         work.counts[i] = cumulative[start + model.bin_size] - cumulative[start]
         floor = min(floor, work.counts[i])
     tolerance = 1.0 if model.tolerant else 0.0
-    for i in range(model.bins):
-        counts = work.counts[i]
-        excess = (SHAPE_TOLERANCE * (counts - floor)) ** 2 + (CONTINUUM_TOLERANCE * counts) ** 2
-        work.weight[i] = (counts + 1) / (counts + 1 + tolerance * excess)
+    for i in range(0, model.bins, LANES):
+        counts = load(work.counts, i)
+        shape, continuum = SHAPE_TOLERANCE * (counts - floor), CONTINUUM_TOLERANCE * counts
+        weight = (counts + 1) / (counts + 1 + tolerance * (shape * shape + continuum * continuum))
+        store(work.weight, i, if_below(counting(i), model.bins, weight, 0.0))
     for i in range(model.bins if model.unevenness else 0):
         below, above = work.counts[max(i - 1, 0)], work.counts[min(i + 1, model.bins - 1)]
         uneven = model.unevenness**2 * (below + work.counts[i] + above) / (3 * model.bin_size)
         work.weight[i] /= 1 + uneven * work.weight[i]
-    for i in range(model.bins, padded(model.bins)):
-        work.counts[i] = work.weight[i] = 0.0
     for j in range(model.count):
         height_per_area = NORMAL_PEAK * exp(-model.peaks[j, LOG_SIGMA])
         height = height_per_area * max(model.peaks[j, AREA], 1.0) + abs(model.peaks[j, STEP])
@@ -117,36 +128,40 @@ def _load(model: Model, work: Workspace, cumulative: Doubles) -> None:
 @inner
 def _deviance(model: Model, work: Workspace) -> float:
     """Twice the log-likelihood ratio to a perfect fit (Baker and Cousins, NIM 221, 437)."""
-    total = 0.0
-    for i in range(padded(model.bins)):
-        counts, mean = work.counts[i] + _STRAY, max(work.mean[i] + _STRAY, 1e-9)
-        total += work.weight[i] * (mean - counts + counts * log(counts / mean))
-    return 2 * total
+    deviance = all_of(0.0)
+    for i in range(0, model.bins, LANES):
+        counts, mean = load(work.counts, i) + _STRAY, maximum(load(work.mean, i) + _STRAY, 1e-9)
+        deviance += load(work.weight, i) * (mean - counts + counts * log(counts / mean))
+        store(work.precision, i, load(work.weight, i) / mean)
+    return 2 * total(deviance)
 
 
 @inner
 def _normal_equations(model: Model, work: Workspace, size: int) -> None:
-    """The score, and the lower triangle of the Fisher information."""
-    bins, jacobian = padded(model.bins), work.jacobian
-    for i in range(bins):
-        work.precision[i] = work.weight[i] / max(work.mean[i] + _STRAY, 1e-9)
-    for a in range(size):
-        score = 0.0
-        for i in range(bins):
-            work.scratch[i] = weighted = jacobian[a, i] * work.precision[i]
-            score += weighted * (work.counts[i] - work.mean[i])
-        work.gradient[a] = score
-        for b in range(0, a + 1, 4):  # four sums at once share their loads and their loop
-            s0 = s1 = s2 = s3 = 0.0
-            b1, b2, b3 = min(b + 1, a), min(b + 2, a), min(b + 3, a)
-            for i in range(bins):
-                s0 += work.scratch[i] * jacobian[b, i]
-                s1 += work.scratch[i] * jacobian[b1, i]
-                s2 += work.scratch[i] * jacobian[b2, i]
-                s3 += work.scratch[i] * jacobian[b3, i]
-            row = work.hessian[a]
-            row[b], row[b1], row[b2], row[b3] = s0, s1, s2, s3
+    """The score, and the lower triangle of the Fisher information. It follows `_deviance`."""
+    for i in range(0, model.bins, LANES):  # as one more row, whose products are the score
+        store(work.jacobian[size], i, load(work.counts, i) - load(work.mean, i))
+    for a in range(size + 1):
+        _weighted_products(model, work, a, size)
+    for b in range(0, size, LANES):
+        store(work.gradient, b, load(work.hessian[size], b))
     work.hessian[0, 0] += 0.3  # keeps the update finite where there is no background at all
+
+
+@inner
+def _weighted_products(model: Model, work: Workspace, a: int, size: int) -> None:
+    """Of a row of the Jacobian with those up to it, four at a time."""
+    jacobian, products = work.jacobian, work.hessian[a]
+    store(products, (size - 1) // LANES * LANES, 0.0)
+    for b in range(0, min(a + 1, size), 4):
+        s0 = s1 = s2 = s3 = all_of(0.0)
+        for i in range(0, model.bins, LANES):
+            weighted = load(jacobian[a], i) * load(work.precision, i)
+            s0 = s0 + weighted * load(jacobian[b], i)
+            s1 = s1 + weighted * load(jacobian[b + 1], i)
+            s2 = s2 + weighted * load(jacobian[b + 2], i)
+            s3 = s3 + weighted * load(jacobian[b + 3], i)
+        store_totals(products, b, s0, s1, s2, s3)
 
 
 @inner
@@ -195,19 +210,10 @@ def _write_parameters(model: Model, work: Workspace, fraction: float) -> None:
 
 
 @inner
-def _errors(model: Model, work: Workspace, size: int) -> None:
-    """The square roots of the covariance's diagonal, from the factors that `solve` left."""
-    h, column = work.hessian, work.precision
+def _errors(model: Model, work: Workspace) -> None:
     for j in range(model.count):
         for parameter in range(STEP):
-            a = model.shared + PER_PEAK * j + parameter
-            column[a], variance = 1.0, h[a, a]
-            for b in range(a + 1, size):
-                total = 0.0
-                for c in range(a, b):
-                    total -= h[b, c] * column[c]
-                column[b] = total
-                variance += total * total * h[b, b]
+            variance = variance_of(work, model.shared + PER_PEAK * j + parameter)
             model.peaks[j, AREA_ERR + parameter] = math.sqrt(variance)
         # A parameter that is pinned to a bound seems exact, but nothing beats counting statistics.
         peak = model.peaks[j]
@@ -226,14 +232,15 @@ def _errors(model: Model, work: Workspace, size: int) -> None:
 @inner
 def _goodness(model: Model, work: Workspace) -> None:
     """Pearson's chi-squared. Bins that expect less than a few counts count for less."""
-    chi2 = misfit = bins = 0.0
-    for i in range(model.bins):
-        mean = max(work.mean[i], 0.0)
-        term = (work.counts[i] - mean) ** 2 / (mean + 1)
-        chi2 += term
-        misfit += work.weight[i] * term
-        bins += mean / (mean + 1)
-    model.chi2, model.misfit = chi2, misfit
+    chi2 = misfit = filled = all_of(0.0)
+    for i in range(0, model.bins, LANES):
+        mean = maximum(load(work.mean, i), 0.0)
+        miss = load(work.counts, i) - mean
+        per_variance = if_below(counting(i), model.bins, 1 / (mean + 1), 0.0)
+        chi2 = chi2 + miss * miss * per_variance
+        misfit = misfit + load(work.weight, i) * miss * miss * per_variance
+        filled = filled + mean * per_variance
+    model.chi2, model.misfit, bins = total(chi2), total(misfit), total(filled)
     model.ndf = max(bins - model.shared - 3 * model.count, bins / 4, 1.0)
 
 

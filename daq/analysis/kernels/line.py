@@ -159,9 +159,9 @@ def fit_line(
     shape: tuple[float, float, float, float, float, float, float, float, float],
     neighbours: Doubles,
     fixed_width: bool,
-    row: Doubles,
+    table: Doubles,
 ) -> bool:
-    """Fit one line with the numbers of a `LineShape`, and fill `row`. False if there is none.
+    """Fit one line with the numbers of a `LineShape`, and fill a row. False if there is none.
 
     `counts` start at channel `origin`, from which `position` is counted.
     """
@@ -214,6 +214,7 @@ def fit_line(
             null.peaks[j, WIDTH_PRIOR] = _HELD
         fit(null, work, cumulative)
         peak[SIGNIFICANCE] = math.sqrt(max(null.cost - model.cost, 0.0))
+    row = table[0]
     _describe(model, 0, row)
     row[0] += origin
     _round(row)

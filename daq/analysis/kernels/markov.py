@@ -20,7 +20,10 @@ single = np.float32
 PAD = 12  # bins at each end of a level, which repeat its last value
 FWHM_IN_BINS = 2.5  # the width to which a level is most sensitive
 LEAST_SCORE = 2.7  # standard deviations: a fit seldom finds one more than the screen
+ROWS = 8  # of scratch
 _LEAST_LEVEL_BINS = 8
+_MOST_CLIMB, _MOST_DESCENT = 2, 6  # bins: from the screen's maximum to that of u, and down from it
+_SIGHT = _MOST_CLIMB + _MOST_DESCENT
 _TREND_REACH = 5  # bins, which is two FWHM
 _LARGEST_EXPONENT = single(16)
 
@@ -120,9 +123,9 @@ def propose(
 ) -> int:
     """List the maxima of u that pass the screen, level by level, and return how many there are.
 
-    `rows` is scratch: seven rows of `end - first + 2 * PAD` numbers.
+    `rows` is scratch: ROWS rows of `end - first + 2 * PAD` numbers.
     """
-    level, odds, scores, maxima = rows[4], rows[5], rows[6], rows[1].view(np.int32)
+    odds, maxima, scores, level = rows[4], rows[5].view(np.int32), rows[6], rows[7]
     bins, size, count, finer = end - first, 1, 0, 0
     live = counts[first:end]
     for i in range(bins):
@@ -130,7 +133,6 @@ def propose(
     while bins >= _LEAST_LEVEL_BINS:
         for i in range(PAD):
             level[i], level[PAD + bins + i] = level[PAD], level[PAD + bins - 1]
-        jump_odds(level, bins, rows, odds)
         screen(level, bins, scores)
         if unevenness:
             for i in range(PAD - 2, PAD + bins + 2):
@@ -139,17 +141,20 @@ def propose(
         level_start, taken = count, 0
         for k in range(_maxima(scores, bins, rows[0].view(np.uint8), maxima)):
             i = int(maxima[k])
+            # The chain is the dearer of the two, so it runs only where the screen lets it.
+            start = max(min(i - PAD - _SIGHT + 1, bins - 2 * _SIGHT), 0)
+            jump_odds(level[start:], min(2 * _SIGHT, bins), rows, odds[start:])
             top = i  # let the ball climb
-            while top < PAD + bins - 1 and _rises(odds, top):
+            while top < min(PAD + bins - 1, i + _MOST_CLIMB + 1) and _rises(odds, top):
                 top += 1
-            while top > PAD and not _rises(odds, top - 1):
+            while top > max(PAD, i - _MOST_CLIMB - 1) and not _rises(odds, top - 1):
                 top -= 1
-            if abs(top - i) > 2 or top == taken or count == len(found):
+            if abs(top - i) > _MOST_CLIMB or top == taken or count == len(found):
                 continue
             low = high = taken = top
-            while low > max(PAD, top - 6) and _rises(odds, low - 1):
+            while low > max(PAD, top - _MOST_DESCENT) and _rises(odds, low - 1):
                 low -= 1
-            while high < min(PAD + bins - 1, top + 6) and not _rises(odds, high):
+            while high < min(PAD + bins - 1, top + _MOST_DESCENT) and not _rises(odds, high):
                 high += 1
             bend = 2 * scores[i] - scores[i - 1] - scores[i + 1]
             shift = (scores[i + 1] - scores[i - 1]) / (2 * bend)
@@ -164,9 +169,7 @@ def propose(
         _compare_scales(found, finer, level_start, count)
         bins, size, finer = bins // 2, size * 2, level_start
         for i in range(bins):
-            odds[i] = level[PAD + 2 * i] + level[PAD + 2 * i + 1]
-        for i in range(bins):
-            level[PAD + i] = odds[i]
+            level[PAD + i] = level[PAD + 2 * i] + level[PAD + 2 * i + 1]
     return count
 
 

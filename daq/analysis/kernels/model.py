@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daq.analysis.jit import inner
+from daq.analysis.kernels.lanes import LANES, Lanes, counting, if_below, load, minimum, store
 from daq.analysis.kernels.records import layout
 from daq.analysis.kernels.special import FWHM_PER_SIGMA, NORMAL_PEAK, exp, mills_ratio
 from daq.spectrum import Doubles
@@ -21,7 +22,6 @@ Integers = NDArray[np.int64]
 
 MAX_PEAKS = 12
 MAX_BINS = 208
-LANES = 8  # loops run over a multiple of this many bins, so that no scalar remainder is left
 
 # Parameters in order: the background's, the tails' if they are free, then four for each peak.
 QUADRATIC, CUBIC, WITH_TAILS = 3, 4, 8
@@ -87,23 +87,21 @@ class Workspace:
     mean: Annotated[Doubles, MAX_BINS]
     scratch: Annotated[Doubles, MAX_BINS]
     precision: Annotated[Doubles, MAX_BINS]
-    jacobian: Annotated[Doubles, MAX_PARAMETERS, MAX_BINS]
+    jacobian: Annotated[Doubles, MAX_PARAMETERS + 1, MAX_BINS]
     # At the edges of the bins, for one peak:
-    z: Annotated[Doubles, MAX_BINS + LANES]
-    core_density: Annotated[Doubles, MAX_BINS + LANES]
-    core_integral: Annotated[Doubles, MAX_BINS + LANES]
-    density: Annotated[Doubles, MAX_BINS + LANES]
-    integral: Annotated[Doubles, MAX_BINS + LANES]
-    by_share: Annotated[Doubles, MAX_BINS + LANES]
-    by_length: Annotated[Doubles, MAX_BINS + LANES]
+    z: Annotated[Doubles, MAX_BINS + 2 * LANES]
+    core_density: Annotated[Doubles, MAX_BINS + 2 * LANES]
+    core_integral: Annotated[Doubles, MAX_BINS + 2 * LANES]
+    density: Annotated[Doubles, MAX_BINS + 2 * LANES]
+    integral: Annotated[Doubles, MAX_BINS + 2 * LANES]
+    by_share: Annotated[Doubles, MAX_BINS + 2 * LANES]
+    by_length: Annotated[Doubles, MAX_BINS + 2 * LANES]
     # The normal equations:
-    hessian: Annotated[Doubles, MAX_PARAMETERS, MAX_PARAMETERS]
+    hessian: Annotated[Doubles, MAX_PARAMETERS + 1, MAX_PARAMETERS]
     gradient: Annotated[Doubles, MAX_PARAMETERS]
     update: Annotated[Doubles, MAX_PARAMETERS]
     diagonal: Annotated[Doubles, MAX_PARAMETERS]
-    pivots: Annotated[Doubles, MAX_PARAMETERS]
-    target: Annotated[Doubles, MAX_PARAMETERS]
-    pinned: Annotated[Doubles, MAX_PARAMETERS]
+    pivot_row: Annotated[Doubles, MAX_PARAMETERS]
     value: Annotated[Doubles, MAX_PARAMETERS]
     lowest: Annotated[Doubles, MAX_PARAMETERS]
     highest: Annotated[Doubles, MAX_PARAMETERS]
@@ -175,72 +173,78 @@ def is_reported(model: Model, j: int) -> bool:
 
 
 @inner
-def padded(bins: int) -> int:
-    return (bins + LANES - 1) // LANES * LANES
-
-
-@inner
 def evaluate(model: Model, work: Workspace) -> None:
     """Fill `work.mean`, and `work.jacobian` with its derivative by each parameter."""
-    bins, size, jacobian = padded(model.bins), float(model.bin_size), work.jacobian
-    c0, c1, c2, c3 = model.background
+    bins, size, jacobian = model.bins, float(model.bin_size), work.jacobian
+    c = model.background
     t_first = (model.first + (size - 1) / 2 - model.centre) / model.half_span
-    t_step = size / model.half_span
-    for i in range(bins):
-        t = min(t_first + np.int32(i) * t_step, 1.5)
-        level = size * exp(c0 + t * (c1 + t * (c2 + t * c3)))
-        work.mean[i] = jacobian[0, i] = level
-        jacobian[1, i], jacobian[2, i], jacobian[3, i] = level * t, level * t * t, level * t * t * t
-    for row in range(CUBIC, model.shared):
-        for i in range(bins):
-            jacobian[row, i] = 0.0
+    for i in range(0, bins, LANES):
+        t = minimum(t_first + counting(i) * (size / model.half_span), 1.5)
+        level = size * exp(c[0] + t * (c[1] + t * (c[2] + t * c[3])))
+        store(work.mean, i, level)
+        for power in range(CUBIC):
+            store(jacobian[power], i, level)
+            level = level * t
+        for row in range(CUBIC, WITH_TAILS):
+            store(jacobian[row], i, 0.0)
 
+    spare = (bins // LANES + 1) * LANES  # an edge that is read, but bounds no bin that counts
+    work.z[spare] = work.core_density[spare] = work.core_integral[spare] = 0.0
+    work.density[spare] = work.integral[spare] = work.by_share[spare] = work.by_length[spare] = 0.0
     for j in range(model.count):
         area, step = model.peaks[j, AREA], model.peaks[j, STEP]
         per_sigma = exp(-model.peaks[j, LOG_SIGMA])
         z_first = (model.first - 0.5 - model.peaks[j, POSITION]) * per_sigma
         core_share = 1 - model.tail_share[LOW] - model.tail_share[HIGH]
-        for i in range(bins + LANES):
-            z = z_first + np.int32(i) * size * per_sigma
+        for i in range(0, bins + 1, LANES):
+            z = z_first + counting(i) * (size * per_sigma)
             density = NORMAL_PEAK * exp(-0.5 * z * z)
             beyond = density * mills_ratio(abs(z))
-            work.z[i], work.core_density[i], work.density[i] = z, density, core_share * density
-            work.integral[i] = work.core_integral[i] = beyond if z < 0 else 1 - beyond
+            integral = if_below(z, 0.0, beyond, 1 - beyond)
+            store(work.z, i, z)
+            store(work.core_density, i, density)
+            store(work.core_integral, i, integral)
+            store(work.density, i, core_share * density)
+            store(work.integral, i, integral)
         for side in range(2):
             if model.shared == WITH_TAILS or model.tail_share[side] > 0:
                 _add_tail(model, work, side, area)
 
-        row = model.shared + PER_PEAK * j
-        for i in range(bins):
-            share = work.integral[i + 1] - work.integral[i]
-            below = size * (1 - (work.core_integral[i] + work.core_integral[i + 1]) / 2)
-            lower = area * work.density[i] + step * size * work.core_density[i] / 2
-            upper = area * work.density[i + 1] - step * size * work.core_density[i + 1] / 2
-            work.mean[i] += area * share + step * below
-            work.scratch[i], work.precision[i] = lower, upper
-            jacobian[row + AREA, i], jacobian[row + STEP, i] = share, below
-        for i in range(bins):
-            lower, upper = work.scratch[i], work.precision[i]
-            jacobian[row + POSITION, i] = (lower - upper) * per_sigma
-            jacobian[row + LOG_SIGMA, i] = lower * work.z[i] - upper * work.z[i + 1]
+        row, half_step = model.shared + PER_PEAK * j, step * size / 2
+        for i in range(0, bins, LANES):
+            share = _rise(work.integral, i)
+            below = size * (1 - (load(work.core_integral, i) + load(work.core_integral, i + 1)) / 2)
+            lower = area * load(work.density, i) + half_step * load(work.core_density, i)
+            upper = area * load(work.density, i + 1) - half_step * load(work.core_density, i + 1)
+            by_width = lower * load(work.z, i) - upper * load(work.z, i + 1)
+            store(work.mean, i, load(work.mean, i) + area * share + step * below)
+            store(jacobian[row + AREA], i, share)
+            store(jacobian[row + POSITION], i, (lower - upper) * per_sigma)
+            store(jacobian[row + LOG_SIGMA], i, by_width)
+            store(jacobian[row + STEP], i, below)
+
+
+@inner
+def _rise(at_edges: Doubles, i: int) -> Lanes:
+    """Across each bin."""
+    return load(at_edges, i + 1) - load(at_edges, i)
 
 
 @inner
 def _add_tail(model: Model, work: Workspace, side: int, area: float) -> None:
     """A low tail's integral is Φ(z) + E, with E = exp(kz + k²/2) Φ(-z - k); its density is kE."""
-    bins, sign = padded(model.bins), 1.0 if side == LOW else -1.0
+    sign = 1.0 if side == LOW else -1.0
     share, k = model.tail_share[side], exp(-model.tail_log_length[side])
-    for i in range(bins + LANES):
-        shifted = sign * work.z[i] + k
-        near = work.core_density[i] * mills_ratio(abs(shifted))
-        far = exp(k * (shifted - k / 2)) - near
-        excess = near if shifted > 0 else far
-        work.integral[i] += sign * share * excess
-        work.density[i] += share * k * excess
-        work.by_share[i] = sign * area * excess
-        work.by_length[i] = sign * area * share * k * (work.core_density[i] - shifted * excess)
+    for i in range(0, model.bins + 1, LANES):
+        shifted, core = sign * load(work.z, i) + k, load(work.core_density, i)
+        near = core * mills_ratio(abs(shifted))
+        excess = if_below(0.0, shifted, near, exp(k * (shifted - k / 2)) - near)
+        store(work.integral, i, load(work.integral, i) + sign * share * excess)
+        store(work.density, i, load(work.density, i) + share * k * excess)
+        store(work.by_share, i, sign * area * excess)
+        store(work.by_length, i, sign * area * share * k * (core - shifted * excess))
     if model.shared == WITH_TAILS:
-        for i in range(bins):
-            work.jacobian[CUBIC + side, i] += work.by_share[i + 1] - work.by_share[i]
-        for i in range(bins):
-            work.jacobian[CUBIC + 2 + side, i] += work.by_length[i + 1] - work.by_length[i]
+        by_share, by_length = work.jacobian[CUBIC + side], work.jacobian[CUBIC + 2 + side]
+        for i in range(0, model.bins, LANES):
+            store(by_share, i, load(by_share, i) + _rise(work.by_share, i))
+            store(by_length, i, load(by_length, i) + _rise(work.by_length, i))

@@ -26,6 +26,7 @@ _CONVEXITY = 0.3  # of its prior: a smooth continuum falls ever more slowly
 _LOW_TAIL_PRIOR, _HIGH_TAIL_PRIOR = 0.1, 0.025  # shares of the area: lost charge, and pile-up
 _TAIL_LENGTH_PRIOR = 0.35  # in its logarithm
 _FREEDOM = 3.0  # of the priors that are Student's t: one value in 17 lies beyond three sigma
+_SETTLED_FACTOR = 1e-3  # in its logarithm
 # In sigmas of the peak: how far it may lie from its seed. A neighbour is only half in view.
 _PLACE_PRIOR, _NEIGHBOUR_PLACE_PRIOR, _RIGID_PLACE_PRIOR = 3.0, 1 / 3, 0.01
 
@@ -61,20 +62,26 @@ def _width_priors(model: Model, work: Workspace) -> float:
     """
     peaks, precisions = model.peaks, work.width_precision
     common_precision = 1 / (model.common_width_prior**2 + 1e-20)
-    common = cost = total = 0.0
+    common = before = total = 0.0
     for turn in range(4):  # the factor and the pulls depend on each other
-        total, pulled, cost = common_precision, 0.0, common_precision * common**2
+        total, pulled, before = common_precision, 0.0, common
         for j in range(model.count):
             offset = peaks[j, LOG_SIGMA] - peaks[j, EXPECTED_LOG_SIGMA]
-            own, share = ((offset - common) / peaks[j, WIDTH_PRIOR]) ** 2, 1.0
+            variance = peaks[j, WIDTH_PRIOR] ** 2
             if turn and not model.rigid:
-                own, share = _student(own)
-            precisions[j] = share / peaks[j, WIDTH_PRIOR] ** 2
-            total, pulled, cost = total + precisions[j], pulled + precisions[j] * offset, cost + own
+                variance = (_FREEDOM * variance + (offset - common) ** 2) / (_FREEDOM + 1)
+            precisions[j] = 1 / variance
+            total, pulled = total + precisions[j], pulled + precisions[j] * offset
         common = pulled / total
+        if turn and abs(common - before) < _SETTLED_FACTOR:
+            break
+    cost = common_precision * before**2
     for j in range(model.count):
         a = model.shared + PER_PEAK * j + LOG_SIGMA
-        _pull(work, a, peaks[j, LOG_SIGMA] - peaks[j, EXPECTED_LOG_SIGMA] - common, precisions[j])
+        offset = peaks[j, LOG_SIGMA] - peaks[j, EXPECTED_LOG_SIGMA]
+        squared = ((offset - before) / peaks[j, WIDTH_PRIOR]) ** 2
+        cost += squared if model.rigid else _student(squared)[0]
+        _pull(work, a, offset - common, precisions[j])
         for k in range(j + 1):
             work.hessian[a, a - PER_PEAK * (j - k)] -= precisions[j] * precisions[k] / total
     return cost

@@ -27,6 +27,7 @@ from daq.analysis.kernels.window import Region
 from daq.spectrum import Doubles
 
 RANKS = 512
+_BLOCK = 32  # channels that are passed over at once if none has a seed
 _SCORE_WITHOUT_WIDTHS = 3.3  # standard deviations: where any width will do, noise has more chances
 _LEVEL_WIDTHS = (0.38, 1.42)  # a line shows best on the two levels whose FWHM is this share of its
 _NARROWEST_LEVEL = 1.8  # channels of FWHM: narrower lines show on the first level too
@@ -94,10 +95,14 @@ def choose_seeds(
         if free:
             owner[at] = index
     count = 0
-    for index in owner:
-        if index >= 0:
-            assign(seeds[count], candidates[index])
-            count += 1
+    for first in range(0, len(owner), _BLOCK):
+        block, highest = owner[first : first + _BLOCK], np.int32(-1)
+        for i in range(len(block)):
+            highest = max(highest, block[i])
+        for i in range(len(block) if highest >= 0 else 0):
+            if block[i] >= 0:
+                assign(seeds[count], candidates[block[i]])
+                count += 1
     for k in range(count if curve.known else 0):
         seeds[k].fwhm = expected_width(curve, hint, seeds[k].position)[0]
     return count

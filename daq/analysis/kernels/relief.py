@@ -28,7 +28,7 @@ def _valley(cumulative: Doubles, position: float, fwhm: float, top: float) -> fl
         middle, half = position + (0.5 + _SPAN / 2 + _VALLEY_STEP * k) * fwhm, _SPAN * abs(fwhm) / 2
         level = mean_between(cumulative, middle - half, middle + half)
         valley = min(valley, level)
-        if level > top + 3 * math.sqrt(top / half):
+        if level > top and (level - top) ** 2 * half > 9 * top:  # by three standard deviations
             break
     return valley
 

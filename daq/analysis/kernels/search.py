@@ -10,7 +10,7 @@ from daq.analysis.kernels.artefacts import classify
 from daq.analysis.kernels.cleaning import SAMPLES, accumulate, mend_codes, unevenness
 from daq.analysis.kernels.left_over import fit_left_over
 from daq.analysis.kernels.line import PEAK_FIELDS, tabulate
-from daq.analysis.kernels.markov import CANDIDATE, PAD, propose
+from daq.analysis.kernels.markov import CANDIDATE, PAD, ROWS, propose
 from daq.analysis.kernels.model import (
     EXPECTED_LOG_SIGMA,
     MAX_PEAKS,
@@ -98,8 +98,7 @@ def _with_room(table: Doubles, rows: int) -> Doubles:
 def _search(counts: Doubles, hint: Doubles) -> tuple[Any, bool]:
     channels = len(counts)
     cumulative = np.empty(channels + 1)
-    rows = np.empty((7, channels + 2 * PAD), np.float32)
-    owner = np.empty(channels, np.int32)
+    rows = np.empty((ROWS, channels + 2 * PAD), np.float32)
     anchors = np.empty((MAX_ANCHORS, ANCHOR_COLUMNS))
     candidates: Any = np.empty(channels // 3 + 8, CANDIDATE)
     model, work, curve, region = local(MODEL), local(WORKSPACE), local(CURVE), local(REGION)
@@ -111,6 +110,7 @@ def _search(counts: Doubles, hint: Doubles) -> tuple[Any, bool]:
     first, end = live_range(cumulative)
     carry_on(cumulative, first)
     proposed = propose(counts, first, end, region.unevenness, rows, candidates)
+    owner = rows[-1].view(np.int32)[:channels]  # of what the search has left in the cache
     order = np.empty(proposed, np.int64)
     sort_by_score(candidates, order, np.zeros(RANKS, np.int64))
     all_seeds: Any = np.empty(proposed, CANDIDATE)
@@ -160,8 +160,7 @@ def _search(counts: Doubles, hint: Doubles) -> tuple[Any, bool]:
             break
 
     region.lowest, region.highest = first, end - 1
-    fitted = np.zeros(channels)
-    found = fit_left_over(candidates, order, results, found, work, cumulative, fitted, region)
+    found = fit_left_over(candidates, order, results, found, work, cumulative, region)
     for k in range(found):
         _compare_widths(results[k], curve, hint)
     ripple, comb = even_runs(candidates[:proposed], cumulative)

@@ -260,10 +260,12 @@ def _improve(model: Model, work: Workspace, cumulative: Doubles, region: Region)
 def _finish(model: Model, work: Workspace, cumulative: Doubles) -> None:
     """Where the model holds, give the counts their full weight and a lone strong peak its width."""
     exact, loosened = local(MODEL), False
-    assign(exact, model)
     if model.count == 1 and model.peaks[0, SIGNIFICANCE] > STRONG:
-        loosened, exact.peaks[0, WIDTH_PRIOR] = model.peaks[0, WIDTH_PRIOR] < FREE_WIDTH, FREE_WIDTH
+        loosened = model.peaks[0, WIDTH_PRIOR] < FREE_WIDTH
     if loosened or (model.chi2 > _TOLERANCE_FELT * model.misfit and not model.unevenness):
+        assign(exact, model)
+        if loosened:
+            exact.peaks[0, WIDTH_PRIOR] = FREE_WIDTH
         exact.tolerant = False
         fit(exact, work, cumulative)
         holds = exact.converged and not _is_poor(exact)

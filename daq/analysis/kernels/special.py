@@ -1,36 +1,36 @@
-"""Special functions as polynomials. Unlike calls of the C library, these vectorise."""
+"""Special functions as polynomials. Unlike those of the C library, they also take lanes."""
 
-import numpy as np
+import math
 
 from daq.analysis.jit import inner
+from daq.analysis.kernels.lanes import exponent, mantissa, maximum, minimum, rint, two_to
 
 FWHM_PER_SIGMA = 2.3548200450309493
 NORMAL_PEAK = 0.3989422804014327
-_LN_2 = 0.6931471805599453
-_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_LN_2, _ROOT_2 = math.log(2), math.sqrt(2)
 
 
 @inner
 def exp(x: float) -> float:
     """To 1e-8 of its value. The argument is clipped to ±150, so that products stay normal."""
-    x = min(max(x, -150.0), 150.0)
-    twos = np.floor(x * (1 / _LN_2) + 0.5)
+    x = minimum(maximum(x, -150.0), 150.0)
+    twos = rint(x * (1 / _LN_2))
     r = x - twos * _LN_2
-    series = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040)))
-    series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * series)))
-    return series * np.int64(np.int64(np.int32(twos) + 1023) << 52).view(np.float64)  # type: ignore[no-any-return]
+    square = r * r  # the terms are paired, so that fewer steps wait for each other
+    high = 1 / 24 + r * (1 / 120) + square * (1 / 720 + r * (1 / 5040))
+    value: float = (1 + r + square * (1 / 2 + r * (1 / 6) + square * high)) * two_to(twos)
+    return value
 
 
 @inner
 def log(x: float) -> float:
     """For positive x, to 1e-10 of its value."""
-    bits = np.float64(x).view(np.int64)
-    twos = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = np.int64(bits - (twos << 52)).view(np.float64)
-    s = (mantissa - 1) / (mantissa + 1)
+    raised = x * _ROOT_2
+    s = (mantissa(raised) - _ROOT_2) / (mantissa(raised) + _ROOT_2)
     q = s * s
-    series = 2 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9 + q * (2 / 11)))))
-    return s * series + np.int32(twos) * _LN_2
+    series = 2 + q * (2 / 3) + q * q * (2 / 5 + q * (2 / 7) + q * q * (2 / 9 + q * (2 / 11)))
+    value: float = s * series + exponent(raised) * _LN_2
+    return value
 
 
 @inner

@@ -101,16 +101,14 @@ def is_cluster(
     candidate: Candidate, candidates: list[Candidate], order: Integers, cumulative: Doubles
 ) -> bool:
     """Whether it is only the envelope of narrower maxima: it holds two that are apart."""
-    low, high = math.inf, -math.inf
+    low, high, least = math.inf, -math.inf, max(_ANCHOR_SCORE, _PART_SCORE * candidate.score)
     for index in order:
         part = candidates[index]
-        if part.score < max(_ANCHOR_SCORE, _PART_SCORE * candidate.score):
+        if part.score < least:
             break
-        if (
-            part.bin_size < candidate.bin_size
-            and abs(part.position - candidate.position) < candidate.fwhm / 2
-        ):
-            if prominence(cumulative, part.position, part.fwhm)[0] < _PART_RISE:
+        if abs(part.position - candidate.position) < candidate.fwhm / 2:
+            is_finer = part.bin_size < candidate.bin_size
+            if not is_finer or prominence(cumulative, part.position, part.fwhm)[0] < _PART_RISE:
                 continue
             low, high = (
                 min(low, part.position + part.fwhm / 2),

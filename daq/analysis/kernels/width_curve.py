@@ -28,6 +28,7 @@ _HINT_PRIOR, _LEAST_PRIOR = 0.05, 0.03  # in ln FWHM: how well a hint, and any c
 # noise; its slope; the sigmas of slope and curvature; the scatter of single peaks in ln FWHM; the
 # prior odds; and the least number of peaks that must agree.
 _SCINTILLATOR, _SEMICONDUCTOR, _GAIN_SPREAD, _COMB = range(4)
+_ODDS = 5
 _KINDS = (
     (0.004, 0.55, 0.09, 0.02, 0.08, 1.0, 1.0),  # photon statistics give a slope near a half
     (0.25, 0.55, 0.25, 0.08, 0.04, 1.0, 1.0),
@@ -135,9 +136,13 @@ def add_anchor(
 
 @inner
 def learn_curve(curve: Curve, anchors: Doubles, channels: int) -> None:
-    best, best_kind, most = 0, 0, 0.0
+    best, best_kind, most, everyone = 0, 0, 0.0, 0.0
+    for k in range(len(anchors)):
+        everyone += anchors[k, SUPPORT]
     for start in range(min(len(anchors), _STARTS)):
         for kind in range(len(_KINDS)):
+            if _KINDS[kind][_ODDS] * everyone <= most:
+                continue
             support = _grow(curve, anchors, start, channels, kind)
             if support > most:
                 best, best_kind, most = start, kind, support
