@@ -7,6 +7,7 @@ import time
 import numpy as np
 
 from daq.acquisition import Poller
+from daq.acquisition.timetable import Timetable
 from daq.driver import DeviceInfo, Driver, Options, Readout
 from daq.testing import Tally
 
@@ -30,9 +31,9 @@ class Counter(Driver):
 
 
 async def cpu_per_poll_s():
-    tally = Tally()
+    tally, timetable = Tally(), Timetable()
     pollers = [
-        Poller(Counter(None, Options()), tally, poll_s=1, timeout_s=10) for _ in range(DETECTORS)
+        Poller(Counter(None, Options()), tally, poll_s=1, timeout_s=10, timetable=timetable) for _ in range(DETECTORS)
     ]
     running = asyncio.gather(*(poller.run() for poller in pollers))
     await asyncio.sleep(1)

@@ -19,13 +19,13 @@ class Guard:
     def __init__(self, timeout_s: float) -> None:
         task = asyncio.current_task()
         assert task is not None
-        self._task, self._loop, self._timeout_s = task, task.get_loop(), timeout_s
+        self._task, self._loop, self.timeout_s = task, task.get_loop(), timeout_s
         self._timer: asyncio.TimerHandle | None = None
         self._deadline_s: float | None = None
         self._expired = False
 
     async def call(self, method: Callable[..., Awaitable[T]], *arguments: object) -> T:
-        self._deadline_s = self._loop.time() + self._timeout_s
+        self._deadline_s = self._loop.time() + self.timeout_s
         if self._timer is None:
             self._timer = self._loop.call_at(self._deadline_s, self._check, self._deadline_s)
         cancelling = self._task.cancelling()
@@ -36,7 +36,7 @@ class Guard:
                 raise
             if not self._expired:
                 raise DeviceError("the driver raised CancelledError") from None
-            raise DeviceError(f"the device did not answer within {self._timeout_s:g} s") from None
+            raise DeviceError(f"the device did not answer within {self.timeout_s:g} s") from None
         except SystemExit:
             raise DeviceError("the driver raised SystemExit") from None
         finally:

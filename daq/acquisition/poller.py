@@ -7,8 +7,10 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import field, replace
+from functools import partial
 from typing import Any, Protocol
 
+from daq.acquisition.clearing import Clearing
 from daq.acquisition.guard import Guard
 from daq.acquisition.increments import (
     Cursor,
@@ -20,6 +22,7 @@ from daq.acquisition.increments import (
     increment,
     recorded,
 )
+from daq.acquisition.timetable import SLACK_S, Timetable
 from daq.driver import DeviceError, DeviceInfo, Driver, Readout
 from daq.errors import InputError, OperationError
 from daq.spectrum import Slice
@@ -31,10 +34,7 @@ _TRIES = 4
 _FIRST_BACK_OFF_S = 0.25
 _LONGEST_BACK_OFF_S = 5.0
 _COARSEST_CLOCK_S = 2.5
-_CLEAR_AGAIN_S = 60.0
 _CATCH_UP_EVERY_S = 0.05
-_TIMER_SLACK_S = 1e-4
-_LATE_S = 0.1
 
 
 @value(eq=False)
@@ -93,11 +93,9 @@ class Poller:
         cursor: Cursor | None = None,
         phase_s: float = 0.0,
         wall_clock: Callable[[], float] = time.time,
-        when_late: asyncio.Semaphore | None = None,
+        timetable: Timetable | None = None,
     ) -> None:
-        """Pollers that share `when_late` queue at it once the loop is behind. Else all would be
-        due in each of its rounds, and a socket would be served only once in between."""
-        self._when_late = when_late
+        self._timetable = timetable or Timetable()
         self._driver, self._sink = driver, sink
         self._poll_s, self._timeout_s, self._phase_s = poll_s, timeout_s, phase_s
         self._cursor, self._wall_clock = cursor, wall_clock
@@ -110,12 +108,9 @@ class Poller:
         self._origin_s = self._opened_s = self._moved_s = 0.0
         self._cursor_s: float | None = None  # the cursor on the loop's clock, once it has moved
         self._since_s = -math.inf
-        self._online = self._stalled = self._clearing = False
+        self._online = self._stalled = False
         self._outage: str | None = "acquisition was not running"
-        self._back_off_s = min(_FIRST_BACK_OFF_S, poll_s)
-        self._may_clear_s = -math.inf
-        self._emptied = False
-        """The device stands still after a clear that the store may not know of."""
+        self._back_off_s = self._first_back_off_s = min(_FIRST_BACK_OFF_S, poll_s)
         self._catching_up: tuple[float, asyncio.Future[bool]] | None = None
 
     async def catch_up(self) -> bool:
@@ -144,6 +139,8 @@ class Poller:
         self._origin_s = now_s - (now_s - self._phase_s) % self._poll_s
         with closing(Guard(self._timeout_s)) as guard:
             self._call = guard.call
+            take_all = partial(self._poll, True)
+            self._clearing = Clearing(self._driver, guard, take_all, self._sink.checkpoint)
             while not self._stopping:
                 try:
                     await self._acquire()
@@ -167,24 +164,22 @@ class Poller:
         while True:
             last = self._stopping
             readout = await self._call(self._poll, last or self._catching_up is not None)
-            if readout is not None and readout.full and self._loop.time() >= self._may_clear_s:
-                resumed = await self._clear() and bool(readout.stopped)
+            if readout is not None and readout.full and self._clearing.allowed:
+                resumed = await self._clearing.clear() and bool(readout.stopped)
             elif readout is not None and not (readout.stopped and resumed):
-                resumed = bool(readout.stopped) and await self._resume()
+                resumed = bool(readout.stopped) and await self._clearing.resume()
             if last:
                 return None
             now_s = self._loop.time()
             if now_s - self._moved_s > patience_s:
                 self._stalled = True
                 raise DeviceError(f"the device has stalled: {self._why_stalled(readout)}")
-            self._tick = max(self._tick, self._tick_at(now_s)) + 1
+            self._tick = self._tick_at(now_s) + 1
             due_s = self._origin_s + self._tick * self._poll_s
-            again_s = now_s + _CATCH_UP_EVERY_S if self._catching_up else math.inf
-            await self._sleep_until(min(due_s, again_s))
-            if self._when_late and self._loop.time() > due_s + _LATE_S:
-                async with self._when_late:
-                    await asyncio.sleep(0)
-            if self._stopping or self._loop.time() < due_s - _TIMER_SLACK_S:
+            await self._sleep_until(
+                min(due_s, now_s + _CATCH_UP_EVERY_S) if self._catching_up else due_s
+            )
+            if self._stopping or self._loop.time() < due_s - SLACK_S:
                 self._tick -= 1
 
     async def _collect(self) -> None:
@@ -196,7 +191,7 @@ class Poller:
             if (readout := await self._call(self._driver.read)) is None:
                 self._announce()
                 self._caught_up(True)
-                self._back_off_s = min(_FIRST_BACK_OFF_S, self._poll_s)
+                self._back_off_s = self._first_back_off_s
                 await self._sleep_until(asked_s + self._poll_s)
                 continue
             check(readout)
@@ -247,7 +242,7 @@ class Poller:
                 continue
             if new is None or new.origin is not Origin.UNKNOWN or not tries_left:
                 break
-        self._tick = max(self._tick, self._tick_at(asked_s))
+        self._tick = self._tick_at(asked_s)
         if readout is not None and not self._stalled:
             self._announce()
         if readout is not None and new is not None and self._is_news(new, readout, take_all):
@@ -299,9 +294,11 @@ class Poller:
     def _deliver(self, new: Increment, readout: Readout, asked_s: float) -> None:
         part, until_s = new.slice, self._loop.time()
         end_s = until_s - readout.age_s
-        elapsed_s = self._elapsed_s(part.end, end_s)
-        gap = None if self._cursor is None else self._gap(new, elapsed_s)
-        long_outage = self._outage is not None and elapsed_s > self._timeout_s + 2 * self._poll_s
+        gap, long_outage = None, False
+        if new.lost is not None or self._outage is not None:
+            elapsed_s = self._elapsed_s(part.end, end_s)
+            gap = None if self._cursor is None else self._gap(new, elapsed_s)
+            long_outage = bool(self._outage) and elapsed_s > self._timeout_s + 2 * self._poll_s
         backlog = readout.cumulative and (self._cursor_s is None or long_outage)
         since_s = self._since_s
         if self._cursor_s is None:
@@ -310,20 +307,18 @@ class Poller:
         if self._memory:  # of the detector's earlier driver, which may come back
             new = replace(new, cursor=replace(new.cursor, memory=self._memory))
         cleared = new.origin is Origin.ZERO and self._cursor is not None and not readout.restarted
-        self._emptied = bool(readout.stopped) and (self._emptied or cleared)
+        self._clearing.unstored = bool(readout.stopped) and (self._clearing.unstored or cleared)
         self._cursor, self._cursor_s, self._moved_s = new.cursor, end_s, until_s
         self._since_s = asked_s - max(self._info.latency_s, readout.age_s)
         self._outage, self._stalled = None, False
-        self._back_off_s = min(_FIRST_BACK_OFF_S, self._poll_s)
+        self._back_off_s = self._first_back_off_s
         self._announce()
         self._sink.polled(Poll(self._tick, part, new.cursor, since_s, until_s, backlog, gap))
 
     def _gap(self, new: Increment, elapsed_s: float) -> Gap | None:
-        if new.lost is None and self._outage is None:
-            return None
         part = new.slice
         start, missing_s = part.end - elapsed_s, elapsed_s - part.real_s
-        if new.lost and not (self._clearing and new.origin is Origin.ZERO):
+        if new.lost and not (self._clearing.lossless and new.origin is Origin.ZERO):
             # Unless the clocks tell when the counts were lost, the whole span is suspect.
             timed = missing_s > 0 and (self._outage is not None or new.origin is not Origin.CURSOR)
             return Gap(start, start + missing_s if timed else part.end, str(new.lost))
@@ -338,67 +333,19 @@ class Poller:
             self._online = True
             self._sink.connected(self._info)
 
-    async def _clear(self) -> bool:
-        """Empty a device such that a kill at any step loses and doubles nothing.
-
-        While it is paused, its totals are either the stored cursor's or zero, and the next run
-        can tell which. Returns whether it counts again.
-        """
-        try:
-            await self._call(self._driver.pause)
-            final = await self._call(self._poll, True)
-            if final is not None and await self._stored():
-                self._clearing = bool(final.stopped)
-                await self._call(self._driver.clear)
-                final = await self._call(self._poll, True)
-                if not self._emptied:  # it cannot pause, so there is no time to lose
-                    await self._stored()
-                wait_s = _CLEAR_AGAIN_S if final is None or final.full else 0.0
-            else:
-                wait_s = self._timeout_s
-        except Exception:
-            # Left paused, the device is safe; the next connection stores it and resumes it.
-            self._may_clear_s = self._loop.time() + self._timeout_s
-            raise
-        finally:
-            self._clearing = False
-        self._may_clear_s = self._loop.time() + wait_s
-        return await self._resume()
-
-    async def _resume(self) -> bool:
-        """Not before a clear is stored: totals that outgrow the old cursor would continue it."""
-        if self._emptied and not await self._stored():
-            return False
-        self._emptied = False
-        await self._call(self._driver.resume)
-        return True
-
     def _why_stalled(self, readout: Readout | None) -> str:
-        if self._emptied:
+        if self._clearing.unstored:
             return "it was cleared, and stays paused until the store can record that"
         return readout.stopped or "its clock stands still" if readout else "it sends no data"
 
-    async def _stored(self) -> bool:
-        try:
-            async with asyncio.timeout(self._timeout_s):
-                await self._sink.checkpoint()
-        except Exception as error:
-            log.warning("a readout could not be stored: %s", str(error) or "no answer in time")
-            return False
-        return True
-
     def _tick_at(self, time_s: float) -> int:
-        return int((time_s - self._origin_s) / self._poll_s)
+        """It never goes back."""
+        return max(self._tick, int((time_s - self._origin_s) / self._poll_s))
 
     async def _sleep_until(self, when_s: float) -> None:
-        if self._stopping:
-            return
-        self._alarm_clock = self._loop.create_future()
-        timer = self._loop.call_at(when_s, self._wake)
-        try:
+        if not self._stopping:
+            self._alarm_clock = self._timetable.at(self._loop, when_s)
             await self._alarm_clock
-        finally:
-            timer.cancel()
 
     def _wake(self) -> None:
         if self._alarm_clock is not None and not self._alarm_clock.done():

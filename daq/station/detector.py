@@ -14,6 +14,7 @@ from daq.acquisition import Poll, Poller
 from daq.acquisition.accumulator import Accumulator, Command, Interval, Pause
 from daq.acquisition.preset import Count
 from daq.acquisition.sensor import Sensor
+from daq.acquisition.timetable import Timetable
 from daq.config import DetectorConfig
 from daq.config.settings import Setting, in_force
 from daq.driver import DeviceInfo, Driver
@@ -86,7 +87,7 @@ class Detector:
         self._answering: deque[list[asyncio.Future[tuple[Result, str | None]]]] = deque()
         """For each interval that the worker has."""
 
-    def start(self, index: int, total: int, preparing: bool, when_late: asyncio.Semaphore) -> None:
+    def start(self, index: int, total: int, preparing: bool, timetable: Timetable) -> None:
         """Detectors are read in groups, spread over the period, and analysed in the same groups."""
         group, groups = index // _GROUP, (total - 1) // _GROUP + 1
         self.accumulator.head_start, self._preparing = group, preparing
@@ -104,7 +105,7 @@ class Detector:
             cursor=self.accumulator.cursor,
             phase_s=self.config.period_s * group / groups,
             wall_clock=time.time,
-            when_late=when_late,
+            timetable=timetable,
         )
         self._polling = poller, asyncio.create_task(poller.run(), name=f"poll {self.name}")
 

@@ -16,6 +16,7 @@ from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
 from daq import messages
+from daq.acquisition.timetable import Timetable
 from daq.alarms import ALARM, SEVERITY_WORDS, Alarm
 from daq.config import Config, DetectorConfig
 from daq.config.settings import in_force
@@ -37,7 +38,6 @@ from daq.store.writer import StoreWriter
 
 log = logging.getLogger(__name__)
 
-_LATE_POLLS_AT_ONCE = 16
 _LEVELS = logging.INFO, logging.WARNING, logging.ERROR
 
 
@@ -68,7 +68,7 @@ class Station:
         self._started = time.time()
         self._broker: Exchange | None = None
         self._connections = 0
-        self._when_late = asyncio.Semaphore(_LATE_POLLS_AT_ONCE)
+        self._timetable = Timetable()
         self._listeners: list[Callable[[Result], None]] = []
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -182,7 +182,7 @@ class Station:
         preparing = not self._worker.prepared.is_set()
         for index, (name, detector) in enumerate(self.detectors.items()):
             if name in names:
-                detector.start(index, len(self.detectors), preparing, self._when_late)
+                detector.start(index, len(self.detectors), preparing, self._timetable)
 
     # What outputs see
 
