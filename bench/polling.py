@@ -33,7 +33,8 @@ class Counter(Driver):
 async def cpu_per_poll_s():
     tally, timetable = Tally(), Timetable()
     pollers = [
-        Poller(Counter(None, Options()), tally, poll_s=1, timeout_s=10, timetable=timetable) for _ in range(DETECTORS)
+        Poller(Counter(None, Options()), tally, poll_s=1, timeout_s=10, timetable=timetable)
+        for _ in range(DETECTORS)
     ]
     running = asyncio.gather(*(poller.run() for poller in pollers))
     await asyncio.sleep(1)

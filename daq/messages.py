@@ -16,8 +16,8 @@ from daq.value import value
 
 DetectorState = Literal["acquiring", "paused", "offline"]
 
-_DECIMALS = 6
-"""Further ones mean nothing, and would be stored with every result."""
+_FINEST = 1e6
+"""Decimals beyond this part of a unit mean nothing, and would be stored with every result."""
 
 
 @value()
@@ -165,16 +165,22 @@ def peak_fields(peak: Peak, calibration: Calibration | None) -> PeakFields:
         "reliable": peak.reliable,
     }
     if calibration is not None:
-        per_channel = abs(calibration.kev_per_channel(peak.position))
-        fields["energy_kev"] = round(calibration.energy_kev(peak.position), _DECIMALS)
-        fields["fwhm_kev"] = round(peak.fwhm * per_channel, _DECIMALS)
+        energy, per_channel = calibration.energy_and_slope(peak.position)
+        fields["energy_kev"] = _rounded(energy)
+        fields["fwhm_kev"] = _rounded(peak.fwhm * abs(per_channel))
     return fields
+
+
+def _rounded(number: float, finest: float = _FINEST) -> float:
+    """`round` goes by way of a string."""
+    return (number * finest + 0.5) // 1 / finest
 
 
 def peaks(result: Result, stream: str) -> Peaks:
     """Of a result that has analysed counts."""
     window = result.window
     assert window is not None and result.seq is not None
+    counts = int(window.counts.sum())
     payload: Peaks = {
         "schema": 1,
         "stream": stream,
@@ -183,9 +189,9 @@ def peaks(result: Result, stream: str) -> Peaks:
         "real_s": window.real_s,
         "live_s": window.live_s,
         "times_estimated": window.times_estimated,
-        "counts": int(window.counts.sum()),
-        "rate_cps": window.rate_cps,
-        "dead_percent": round(window.dead_percent, _DECIMALS),
+        "counts": counts,
+        "rate_cps": window.per_second(counts),
+        "dead_percent": _rounded(window.dead_percent),
         "condition": result.condition,
         "calibrated_from": result.calibrated_from,
         "peaks": [peak_fields(peak, result.calibration) for peak in result.peaks],
@@ -200,8 +206,8 @@ def peaks(result: Result, stream: str) -> Peaks:
 def line_fields(reading: LineReading) -> dict[str, Any]:
     return {
         **peak_fields(reading.peak, reading.calibration),
-        "drift_percent": round(reading.drift_percent, _DECIMALS + 2),
-        "drift_percent_err": round(reading.drift_percent_err, _DECIMALS + 2),
+        "drift_percent": _rounded(reading.drift_percent, 100 * _FINEST),
+        "drift_percent_err": _rounded(reading.drift_percent_err, 100 * _FINEST),
         "severity": reading.severity,
     }
 

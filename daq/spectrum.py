@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,16 +24,16 @@ class Calibration:
     coefficients: tuple[float, ...]
 
     def energy_kev(self, channel: float) -> float:
-        energy = 0.0
-        for coefficient in reversed(self.coefficients):
-            energy = energy * channel + coefficient
-        return energy
+        return self.energy_and_slope(channel)[0]
 
     def kev_per_channel(self, channel: float) -> float:
-        slope = 0.0
-        for power in range(len(self.coefficients) - 1, 0, -1):
-            slope = slope * channel + power * self.coefficients[power]
-        return slope
+        return self.energy_and_slope(channel)[1]
+
+    def energy_and_slope(self, channel: float) -> tuple[float, float]:
+        energy = slope = 0.0
+        for coefficient in self.coefficients[::-1]:
+            energy, slope = energy * channel + coefficient, slope * channel + energy
+        return energy, slope
 
 
 @value()
@@ -117,8 +118,11 @@ class Slice:
 
     @property
     def rate_cps(self) -> float:
+        return self.per_second(int(self.counts.sum()))
+
+    def per_second(self, counts: int) -> float:
         seconds = self.live_s or self.real_s
-        return int(self.counts.sum()) / seconds if seconds > 0 else 0.0
+        return counts / seconds if seconds > 0 else 0.0
 
     @property
     def dead_percent(self) -> float:
@@ -149,9 +153,15 @@ def joined(arrays: Iterable[NDArray[Any]], dtype: DTypeLike) -> NDArray[Any]:
 
 def dead_share(live_s: float, real_s: float) -> float:
     """The dead time, from 0 to 1."""
-    return min(max(1 - live_s / real_s, 0.0), 1.0) if real_s > 0 else 0.0
+    return 1 - live_s / real_s if 0 < live_s < real_s else float(live_s <= 0 < real_s)
 
 
 def iso_time(posix_s: float) -> str:
     """UTC in ISO 8601, to the millisecond."""
-    return datetime.fromtimestamp(posix_s, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
+    second, microsecond = divmod(round(posix_s * 1e6), 1_000_000)
+    return f"{_iso_second(second)}.{microsecond // 1000:03}Z"
+
+
+@lru_cache(maxsize=8)
+def _iso_second(posix_s: int) -> str:
+    return datetime.fromtimestamp(posix_s, UTC).isoformat()[:-6]

@@ -15,8 +15,8 @@ T = TypeVar("T")
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))
-def value(*, eq: bool = True) -> Callable[[type[T]], type[T]]:
-    return dataclass(slots=True, eq=eq, unsafe_hash=eq)
+def value(*, eq: bool = True, kw_only: bool = False) -> Callable[[type[T]], type[T]]:
+    return dataclass(slots=True, eq=eq, unsafe_hash=eq, kw_only=kw_only)
 
 
 @cache

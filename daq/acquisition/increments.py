@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from enum import Enum, auto
 from numbers import Real
+from operator import attrgetter
 
 import numpy as np
 
@@ -15,6 +16,9 @@ BETWEEN_COUNTS = "nothing was counted between two saved counts"
 
 _MAX_COUNT = 2**48  # leaves room for sums in 64 bits
 _MAX_TIME_S = 2**33
+_NUMBERS = "real_s", "live_s", "age_s", "dead_per_count_s", "live_share", "end"
+_numbers_of = attrgetter(*_NUMBERS)
+_REAL_OR_NONE = type(None), Real
 _CLOCK_SLACK_S = 2.0  # some devices count whole seconds
 _CLOCK_SLACK_SHARE = 0.01
 _LEAST_LIVE_SHARE = 0.01
@@ -149,10 +153,10 @@ def check(readout: object) -> None:
     # argmin and argmax are quicker than min and max on an array this short.
     if counts.item(counts.argmin()) < 0 or counts.item(counts.argmax()) > _MAX_COUNT:
         raise DeviceError("the driver returned a negative or impossibly large count")
-    for name in ("real_s", "live_s", "age_s", "dead_per_count_s", "live_share", "end"):
-        value = getattr(readout, name)
-        if value is not None and not (_is_number(value) and 0 <= value <= _MAX_TIME_S):
-            raise DeviceError(f"the driver returned {name} = {value!r:.40}")
+    for name, number in zip(_NUMBERS, _numbers_of(readout), strict=True):
+        is_real = type(number) is float or isinstance(number, _REAL_OR_NONE)
+        if not is_real or not (number is None or 0 <= number <= _MAX_TIME_S):
+            raise DeviceError(f"the driver returned {name} = {number!r:.40}")
 
 
 def _difference(
@@ -211,17 +215,18 @@ def _slice(
     )
 
 
-def _is_number(value: object) -> bool:
-    return (type(value) is float or isinstance(value, Real)) and math.isfinite(value)
-
-
 def _plain(value: float | None) -> float | None:
     """A broken sensor is no reason to refuse counts."""
-    return float(value) if value is not None and _is_number(value) else None
+    if value is None or not (type(value) is float or isinstance(value, Real)):
+        return None
+    return float(value) if math.isfinite(value) else None
 
 
 def _usable(calibration: Calibration | None) -> Calibration | None:
     if not isinstance(calibration, Calibration):
         return None
     terms = calibration.coefficients
-    return calibration if all(map(_is_number, terms)) and any(terms[1:]) else None
+    try:
+        return calibration if all(map(math.isfinite, terms)) and any(terms[1:]) else None
+    except TypeError:
+        return None

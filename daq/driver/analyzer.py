@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from daq.driver.options import Options
 from daq.errors import OperationError
 from daq.spectrum import Calibration
+from daq.value import value
 
 
 class DeviceError(OperationError):
@@ -30,7 +31,7 @@ class DeviceInfo:
     the driver can tell how long a silence may last."""
 
 
-@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+@value(eq=False, kw_only=True)
 class Readout:
     """Counts and clocks, read together. Only the first two fields are required."""
 

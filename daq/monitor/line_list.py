@@ -9,7 +9,8 @@ from daq.analysis.matching.evidence import CLEAR_PEAK, SAME_FWHM, Answer, Sought
 from daq.analysis.peak import has_peak_at, moved
 from daq.config.monitor import LineConfig, MonitorConfig
 from daq.monitor import adoption
-from daq.monitor.line import FADED, Line
+from daq.monitor.gathering import FADED
+from daq.monitor.line import Line
 from daq.monitor.line_reference import LineReference
 from daq.monitor.reference import SLOW_GROWTH, ReferenceSpectrum
 from daq.monitor.sums import Sum
@@ -112,7 +113,7 @@ class LineList:
 
     @property
     def hungry(self) -> bool:
-        return len(self.followed) < max(len(self.states), 1)
+        return len(self.followed) < (len(self.states) or 1)
 
     def given(self, name: str) -> LineConfig:
         given, state = self._config.lines.get(name, _NO_LIMITS), self.states[name]
@@ -148,7 +149,7 @@ class LineList:
         """A line that is absent or ambiguous now keeps the place that it had."""
         for name, state in self.states.items():
             if name in self.followed:
-                self.followed[name].displaced = name in answer.displaced
+                self.followed[name].gathering.displaced = name in answer.displaced
             if (peak := answer.peaks.get(name)) is None:
                 state.missed_spectra += 1
                 if name in answer.refuted and not state.settled:
@@ -232,8 +233,7 @@ class LineList:
     def forget_gathered(self) -> None:
         self._gathered = {}
         for line in self.followed.values():
-            line.forget_gathered()
-            line.is_current = False
+            line.interrupt()
 
     def settle(self) -> None:
         """The spectrum has changed, so what it showed is from now on remembered."""

@@ -64,6 +64,10 @@ class LineReference:
         self.width, self.recent_width = shift.gain * self.width, shift.gain * self.recent_width
         self.shape_width *= shift.gain
 
+    def gain(self, peak: Peak, zero_channel: float) -> float:
+        """The peak's pulse height over that of the reference."""
+        return (peak.position - zero_channel) / max(self.position.value - zero_channel, 1.0)
+
     @property
     def width_doubt(self) -> float:
         """By what factor a first width may be too small, and with it errors and default limits."""

@@ -15,7 +15,6 @@ from daq.errors import InputError
 from daq.monitor import state
 from daq.monitor.alarm_rules import AlarmRules
 from daq.monitor.line import Line
-from daq.monitor.line_list import LineList
 from daq.monitor.rates import outage
 from daq.monitor.sums import Sum
 from daq.monitor.values import Assessment, Condition, EpochRecord, LineReading, Remains
@@ -39,14 +38,12 @@ class Monitor:
         self.scanning = False
         self._revision = 0
         self._problem: str | None = None
-        kept = [each for each in self._state.alarms if each.line in (None, *self._lines.states)]
+        kept = [
+            each for each in self._state.alarms if each.line in (None, *self._watch.lines.states)
+        ]
         self._table = AlarmTable(name, kept)
         self._table.muted = self._state.held
         self._rules = AlarmRules(self._table, self._watch, self._state.rates)
-
-    @property
-    def _lines(self) -> LineList:
-        return self._watch.lines
 
     @property
     def revision(self) -> int:
@@ -64,18 +61,18 @@ class Monitor:
 
     @property
     def line_names(self) -> list[str]:
-        return list(self._lines.states)
+        return list(self._watch.lines.states)
 
     @property
     def current_lines(self) -> list[str]:
         """Those whose last reading still holds."""
-        lines = self._lines.followed.items() if self._watch.gain.current else ()
+        lines = self._watch.lines.followed.items() if self._watch.gain.current else ()
         return [name for name, line in lines if line.is_current]
 
     @property
     def condition(self) -> Condition:
         if self._watch.gain.current and (
-            self._lines.followed or self._watch.config.changing_samples
+            self._watch.lines.followed or self._watch.config.changing_samples
         ):
             return "watching"
         return "blind" if self._rules.blinding else "learning"
@@ -95,7 +92,7 @@ class Monitor:
 
     def take_renamed(self) -> dict[str, str]:
         """The new name of each line that has got one since the last call."""
-        renamed, self._lines.renamed = self._lines.renamed, {}
+        renamed, self._watch.lines.renamed = self._watch.lines.renamed, {}
         return renamed
 
     def update(self, new: Slice, window: Slice, peaks: list[Peak], device: str = "") -> Assessment:
@@ -106,8 +103,8 @@ class Monitor:
         if why := watch.end_of_epoch(new, device):
             log.warning("%s: %s, so the references are taken anew", self.name, why)
             self._end_epoch(time, f"{why}, so the references are taken anew", channels)
-        noise = _NOISE_SHARE * channels if self._lines.followed else 0.0
-        for line in self._lines.followed.values():
+        noise = _NOISE_SHARE * channels if self._watch.lines.followed else 0.0
+        for line in self._watch.lines.followed.values():
             noise = min(noise, line.reference.last.position / 2)
         part, above_noise = Sum.above(new, int(noise))
         if part.real_s > 0:
@@ -202,7 +199,7 @@ class Monitor:
         return self._changes()
 
     def _check_line(self, line: str | None) -> None:
-        if line is not None and line not in self._lines.states:
+        if line is not None and line not in self._watch.lines.states:
             names = ", ".join(self.line_names) or "none yet"
             raise InputError(f"{self.name} has no line {line!r}; it has {names}")
 
@@ -245,12 +242,12 @@ class Monitor:
         self._check_line(line)
         for name in [line] if line else self.line_names:
             self._table.clear_line(name, time, f"line {name} has been rebased")
-            self._lines.states[name].rebased = True
+            self._watch.lines.states[name].rebased = True
         if line is None:
             self._watch.scale.rebase()
             self._end_epoch(time, "the detector has been rebased")
         else:
-            self._lines.rebase(line)
+            self._watch.lines.rebase(line)
             self._watch.look_again()
         return self._changes()
 
@@ -258,7 +255,7 @@ class Monitor:
         before = self.line_names
         self._watch.configure(config)
         for name in before:
-            if name not in self._lines.states:
+            if name not in self._watch.lines.states:
                 self._table.clear_line(name, time, f"line {name} is no longer followed")
         return self._changes()
 
@@ -288,13 +285,13 @@ class Monitor:
             watch.scale.earlier = watch.scale.calibration = watch.scale.origin = None
         changes = self.rebase(time)
         for name in left.gone:
-            if name in self._lines.states and self._lines.states[name].stated is None:
-                self._lines.drop(name)
+            if name in self._watch.lines.states and self._watch.lines.states[name].stated is None:
+                self._watch.lines.drop(name)
         return changes
 
     def places(self) -> dict[str, float]:
         """Where each line is, or would be."""
-        places = {name: each.place for name, each in self._lines.states.items()}
+        places = {name: each.place for name, each in self._watch.lines.states.items()}
         return {name: self._watch.gain.shift.apply(at) for name, at in places.items() if at}
 
     def evidence(
@@ -311,8 +308,8 @@ class Monitor:
             if not has_peak_at(found, peak.position):
                 found.append(peak)
         for name in self.current_lines:
-            last = self._lines.followed[name].reference.last
-            lines[name] = Sought(last.position, self._lines.given(name).kev, last.fwhm)
+            last = self._watch.lines.followed[name].reference.last
+            lines[name] = Sought(last.position, self._watch.lines.given(name).kev, last.fwhm)
         device = watch.scale.device if spectrum else None
         evidence = Evidence(
             lines=lines,
@@ -325,11 +322,13 @@ class Monitor:
         return window.counts if whole else None, found, evidence
 
     def reference_channels(self) -> dict[str, float]:
-        return {name: line.reference.position.value for name, line in self._lines.followed.items()}
+        return {
+            name: line.reference.position.value for name, line in self._watch.lines.followed.items()
+        }
 
     def locate(self, line: str, peaks: list[Peak]) -> Peak | None:
         """Which of these peaks is the line, if any."""
-        found = self._lines.states.get(line)
+        found = self._watch.lines.states.get(line)
         if found is None or (place := found.place) is None:
             return None
         sought = {line: Sought(self._watch.gain.shift.apply(place))}

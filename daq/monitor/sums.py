@@ -27,15 +27,15 @@ def unpack(text: object) -> Doubles:
 
 
 @kernel
-def _as_doubles(counts: Counts, channel: int) -> tuple[Doubles, float, float]:
+def _as_doubles(counts: Counts, channel: int, doubles: Doubles) -> tuple[float, float]:
     """With their sum, and that below `channel`: NumPy takes several times as long for the three."""
-    doubles, total, below = np.empty(len(counts)), 0.0, 0.0
+    total = below = 0.0
     for index in range(len(counts)):
         doubles[index] = counts[index]
         total += doubles[index]
     for index in range(min(channel, len(counts))):
         below += doubles[index]
-    return doubles, total, below
+    return total, below
 
 
 @value(eq=False)
@@ -48,7 +48,8 @@ class Sum:
     @classmethod
     def above(cls, part: Slice, channel: int) -> tuple["Sum", float]:
         """The sum, and how many of its counts lie from this channel on."""
-        counts, total, below = _as_doubles(part.counts, channel)
+        counts = np.empty(len(part.counts))
+        total, below = _as_doubles(part.counts, channel, counts)
         return cls(counts, total, part.live_s, part.real_s), total - below
 
     def added_to(self, earlier: "Sum | None") -> "Sum":

@@ -1,7 +1,8 @@
 """A line's surroundings: the shape that it is fitted with, and the counts around it."""
 
 import math
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import TypeGuard
 
 from daq.analysis import LineShape, Peak, find_peaks, fit_line, learn_shape
@@ -35,8 +36,11 @@ class Surroundings:
         return cls(peak.area / live_s, max(nearby, 1.0) / live_s, part.total / live_s)
 
     def toward(self, other: "Surroundings", weight: float) -> "Surroundings":
-        pairs = zip(astuple(self), astuple(other), strict=True)
+        pairs = zip(_fields(self), _fields(other), strict=True)
         return Surroundings(*(old + weight * (new - old) for old, new in pairs))
+
+
+_fields = attrgetter(*Surroundings.__slots__)
 
 
 def counts_near(part: Sum, place: float, reach: float) -> float:

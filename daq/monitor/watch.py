@@ -322,11 +322,15 @@ class Watch:
         may_leave = self.config.changing_samples and state.stated is None
         if may_leave and (state.missed_spectra or not gain.current):
             return None
-        line.gather(new)
+        gathering = line.gathering
+        gathering.add(new)
         if gain.doubtful or (gain.promising and not gain.current and not self.is_blind):
             return None
-        fitted = line.measure(gain.shift, gain.gain_err, bool(state.pulser_channel), peaks)
-        if line.missed and not (gain.just_changed or may_leave) and reference.lost_since is None:
+        fitted = gathering.measure(gain.shift, gain.gain_err, bool(state.pulser_channel), peaks)
+        if gathering.gave_up:
+            line.interrupt()
+        lost = gathering.missed and not (gain.just_changed or may_leave)
+        if lost and reference.lost_since is None:
             reference.lost_since = time
         if fitted is None or gain.current is None:
             return None

@@ -248,7 +248,11 @@ class Detector:
         # After a break, only new counts can show that all is well.
         newest = result.window is not None and not result.interval.late
         fresh = newest or self._condition == "watching"
-        readings = {**self.snapshot.readings, **{each.name: each for each in result.readings}}
+        readings = dict(self.snapshot.readings)
+        for reading in result.readings:
+            readings[reading.name] = reading
+        if (*readings,) != result.lines:
+            readings = {name: readings[name] for name in result.lines if name in readings}
         self.snapshot = replace(
             self.snapshot,
             alarms=result.raised,
@@ -256,8 +260,8 @@ class Detector:
             held=result.held,
             result=result if newest else self.snapshot.result,
             pace_s=self._pace_s(result) if newest else self.snapshot.pace_s,
-            readings={name: readings[name] for name in result.lines if name in readings},
-            current=[name for name in result.current if name in readings and fresh],
+            readings=readings,
+            current=[name for name in result.current if name in readings] if fresh else (),
         )
         self._condition = result.condition if fresh or result.condition == "blind" else "learning"
         self._update_state()

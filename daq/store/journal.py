@@ -24,7 +24,7 @@ from daq.store.packing import (
     expand,
     pack_counts,
     pack_points,
-    unpack_counts,
+    unpack_narrow,
     unpack_points,
 )
 from daq.store.spectra import Sum, scale_json, whole_counts
@@ -49,13 +49,21 @@ def append(db: sqlite3.Connection, results: Sequence[Result], ids: SeriesIds) ->
 
 
 def sums(spans: bytes, counts: bytes) -> list[tuple[int, Sum]]:
-    """The spectra of one row, each with its series."""
-    values, first, found = unpack_counts(counts).reshape(2, -1), 0, []
-    for series, end, channels, live_s, real_s, calibration in from_json(expand(spans)):
-        own = values[:, first : first + channels]
-        found.append((series, Sum.of(end - real_s, end, live_s, real_s, calibration, own)))
-        first += channels
+    """The spectra of one row, each with its series. Their counts may be narrow."""
+    values, listed, found = unpack_narrow(counts).reshape(2, -1), from_json(expand(spans)), []
+    edges = [0, *itertools.accumulate(span[2] for span in listed)]
+    for span, first, total in zip(listed, edges, _totals(values[0], edges), strict=False):
+        series, end, channels, live_s, real_s, scale = span
+        part = Sum.of(end - real_s, end, live_s, real_s, scale, values[:, first : first + channels])
+        part.total = total
+        found.append((series, part))
     return found
+
+
+def _totals(counts: NDArray[Any], edges: Sequence[int]) -> list[int]:
+    """Of the spectra that lie between these edges."""
+    totals = np.add.reduceat(counts[: edges[-1]], np.array(edges[:-1], int), dtype=np.int64)
+    return list(totals.tolist())
 
 
 def points(column: str, row: bytes) -> list[tuple[int, bytes]]:
@@ -87,21 +95,17 @@ def _row(results: Sequence[Result], ids: SeriesIds) -> tuple[Any, ...]:
         (ids[r.interval.detector, ""], part, r) for r in results for part in r.interval.backlog
     ]
     raw = joined([part.counts for _, part, _ in parts], np.int64)
-    counts = np.zeros((2, len(raw)), np.int64)
-    counts[0] = raw
-
-    rates = []
-    if live:
-        edges = [0, *itertools.accumulate(len(part.counts) for _, part, _ in live)]
-        totals = np.add.reduceat(raw[: edges[-1]], edges[:-1]).tolist()
-        rates = [
-            (series, rate_point(part, n)) for (series, part, _), n in zip(live, totals, strict=True)
-        ]
-        if any(each.stabilized is not None for each in results):
-            # Whole counts pack to an eighth of the fractions' size, and files hold nothing else.
-            exact = joined([stabilized(each) for each in results if each.interval.new], np.float64)
-            dither = random.Random(results[0].interval.time).random()
-            counts[1, : edges[-1]] = whole_counts(exact, dither) - raw[: edges[-1]]
+    edges = [0, *itertools.accumulate(len(part.counts) for _, part, _ in live)]
+    rates = [
+        (series, rate_point(part, total))
+        for (series, part, _), total in zip(live, _totals(raw, edges), strict=True)
+    ]
+    added = raw[:0]
+    if any(result.stabilized is not None for _, _, result in live):
+        # Whole counts pack to an eighth of the fractions' size, and files hold nothing else.
+        exact = joined([stabilized(result) for _, _, result in live], np.float64)
+        added = whole_counts(exact, random.Random(results[0].interval.time).random())
+        added -= raw[: len(added)]
     readings = [
         (ids[each.interval.detector, reading.name], reading_point(reading, each.interval.new))
         for each in results
@@ -115,7 +119,7 @@ def _row(results: Sequence[Result], ids: SeriesIds) -> tuple[Any, ...]:
             _packed("rates", rates),
             _packed("readings", readings),
             compress(to_json([_span(*each) for each in parts])),
-            pack_counts(counts.ravel()),
+            pack_counts(raw, added, np.zeros(len(raw) - len(added), np.int64)),
         )
 
 

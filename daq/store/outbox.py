@@ -12,6 +12,7 @@ import math
 import sqlite3
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 from pydantic_core import from_json, to_json
@@ -19,7 +20,6 @@ from pydantic_core import from_json, to_json
 from daq.messages import Message
 from daq.store.database import StoreError, decoded, insert
 from daq.store.packing import compress, expand
-from daq.value import value
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class Priority(IntEnum):
 TABLES = {Priority.URGENT: "outbox_alarms", Priority.ROUTINE: "outbox_results"}
 
 
-@value()
+@dataclass(slots=True)
 class Entry:
     """Messages that belong together, such as those of one result."""
 
@@ -52,10 +52,13 @@ class Entry:
     id: int | None
     """It rises within a priority, for good. None if the entry is only in memory."""
     messages: Sequence[Message]
+    size: int = field(init=False)
+    """Roughly the bytes that it takes in memory."""
 
-    @property
-    def size(self) -> int:
-        return sum(len(message.payload) + _OVERHEAD_BYTES for message in self.messages)
+    def __post_init__(self) -> None:
+        self.size = 0
+        for message in self.messages:
+            self.size += len(message.payload) + _OVERHEAD_BYTES
 
 
 class _Queue:

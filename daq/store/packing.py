@@ -1,9 +1,11 @@
 """Bytes, counts and points as the store keeps them: compressed, with a checksum."""
 
 import zlib
+from typing import Any
 
 import numpy as np
 import zstandard
+from numpy.typing import NDArray
 
 from daq.spectrum import Counts
 
@@ -40,22 +42,27 @@ def _dictionary(like: bytes) -> zstandard.ZstdCompressionDict | None:
     return zstandard.ZstdCompressionDict(like, zstandard.DICT_TYPE_RAWCONTENT) if like else None
 
 
-def pack_counts(values: Counts) -> bytes:
+def pack_counts(*parts: Counts) -> bytes:
     """The number of bytes a value, then all first bytes, all second bytes and so on, compressed.
 
     The sign is in the lowest bit, so that small values of either sign are short.
     """
-    largest = max(2 * int(values.max(initial=0)), -2 * int(values.min(initial=0)) - 1, 1)
-    width = (largest.bit_length() + 7) // 8
-    narrow = values.astype(f"i{np.min_scalar_type(largest).itemsize}")
+    largest = max(max(2 * int(p.max(initial=0)), -2 * int(p.min(initial=0)) - 1, 1) for p in parts)
+    width, kind = (largest.bit_length() + 7) // 8, f"i{np.min_scalar_type(largest).itemsize}"
+    narrow = np.concatenate(parts, dtype=kind, casting="unsafe")
     folded = (narrow << 1) ^ (narrow >> (8 * narrow.itemsize - 1))
-    planes = np.empty((width, len(values)), np.uint8)
+    planes = np.empty((width, len(narrow)), np.uint8)
     for number, plane in enumerate(planes):
         np.right_shift(folded, 8 * number, out=plane, casting="unsafe")
     return bytes([width]) + compress(planes.ravel().data)
 
 
 def unpack_counts(packed: bytes) -> Counts:
+    return np.asarray(unpack_narrow(packed), np.int64)
+
+
+def unpack_narrow(packed: bytes) -> NDArray[np.signedinteger[Any]]:
+    """In the narrowest type that holds them."""
     planes = np.frombuffer(expand(packed[1:]), np.uint8)
     if not 1 <= packed[0] <= 8 or len(planes) % packed[0]:
         raise ValueError("impossible width of counts")
@@ -64,8 +71,7 @@ def unpack_counts(packed: bytes) -> Counts:
     for plane in planes[-2::-1]:
         folded <<= 8
         folded |= plane
-    signed = ((folded >> 1) ^ -(folded & 1)).view(f"i{folded.itemsize}")
-    return np.asarray(signed, np.int64)
+    return np.asarray((folded >> 1) ^ -(folded & 1)).view(f"i{folded.itemsize}")
 
 
 def pack_points(points: bytes, size: int) -> bytes:

@@ -33,7 +33,7 @@ class Sum:
     shift: GainShift = NO_SHIFT
     """The mean for the raw counts, from the epoch's reference gain."""
     total: int | None = None
-    """Of the raw counts, once a shift has had to be weighed."""
+    """Of the raw counts, if it has been taken."""
 
     @classmethod
     def of(
@@ -72,9 +72,10 @@ class Sum:
 
     def add_to(self, totals: dict[Key, "Sum"], *key: int) -> None:
         """Add it to the total of this key, its epoch and its channels, or let it begin that."""
-        if (total := totals.get((*key, self.channels, self.epoch))) is None:
-            self.counts = self.counts.copy()  # a view would keep its whole batch in memory
-            totals[*key, self.channels, self.epoch] = self
+        whole_key = *key, self.channels, self.epoch
+        if (total := totals.get(whole_key)) is None:
+            self.counts = self.counts.astype(np.int64)  # a view would keep its row in memory
+            totals[whole_key] = self
         else:
             total.add(self)
 
@@ -84,15 +85,18 @@ class Sum:
         self.start = min(self.start, other.start)
         self.live_s += other.live_s
         self.real_s += other.real_s
-        if other.shift != self.shift or self.total is not None:
-            added, old, new = int(other.counts[0].sum()), self.shift, other.shift
-            self.total = added + (int(self.counts[0].sum()) if self.total is None else self.total)
+        if self.total is not None or other.shift != self.shift:
+            added, old, new = other._total(), self.shift, other.shift
+            self.total = added + self._total()
             weight = added / (self.total or 1)
             self.shift = GainShift(
                 old.gain + weight * (new.gain - old.gain),
                 old.shift + weight * (new.shift - old.shift),
             )
         self.counts += other.counts
+
+    def _total(self) -> int:
+        return int(self.counts[0].sum()) if self.total is None else self.total
 
 
 def scale_json(device: Sequence[float] | None, epoch: float | None, shift: GainShift) -> object:

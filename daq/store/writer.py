@@ -221,11 +221,10 @@ class StoreWriter:
     def _posted(self, results: Sequence[Result], more: Posted) -> Posted:
         posted = list(more)
         for result in results:
-            name = result.interval.detector
-            posted += [
-                (Priority.URGENT, [messages.alarm_message(name, each) for each in result.alarms]),
-                (Priority.ROUTINE, messages.measurements(result, self.stream)),
-            ]
+            if alarms := result.alarms:
+                name = result.interval.detector
+                posted.append((Priority.URGENT, [messages.alarm_message(name, a) for a in alarms]))
+            posted.append((Priority.ROUTINE, messages.measurements(result, self.stream)))
         return [(priority, some) for priority, some in posted if some]
 
     def _fail(self, error: Exception) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from daq.spectrum import Calibration, Counts, Doubles
+from daq.value import value
 
 from . import drift, electronics
 from .options import SimOptions
@@ -29,7 +30,7 @@ _MEAN_GAIN_TOLERANCE = 1e-5
 _UNSEEN_DRIFT_SIGMAS = 0.1  # a drift this small, taken at its mean, costs 0.04 % of a FWHM
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@value(eq=False)
 class SimSlice:
     counts: Counts
     live_s: float
