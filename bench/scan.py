@@ -151,9 +151,13 @@ def maps(count, seed, kinds):
 
 
 def after_a_jump(outcomes):
-    """Its moment is unknown, so the errors can only be roughly right."""
+    """Its moment is unknown, so the errors are only roughly right, and it widens the range."""
     pulls = [each.pull("slope_percent_per_unit") for each in outcomes]
     yield "slope pull, width", np.std(pulls), 0.8, 1.25
+    name = "peak_to_peak_percent"
+    clear = [each for each in outcomes if each.truth[name] > 2]
+    yield "peak-to-peak bias, 2 to 12 %", np.mean([each.error(name) for each in clear]), -0.25, 0.25
+    yield "RMS pull, width", np.std([each.pull("rms_percent") for each in clear]), 0.8, 1.5
     yield "passed, 3 errors beyond a limit", sum(each.passed_wrongly for each in outcomes), 0, 0
 
 

@@ -16,6 +16,7 @@ from daq.config.monitor import MonitorConfig
 from daq.config.store import StoreConfig
 from daq.spectrum import Slice
 from daq.station.pipeline import Pipeline
+from daq.steps import alone
 from daq.store.reader import StoreReader
 from daq.store.writer import StoreWriter
 from daq_drivers.sim import SimOptions, Simulator
@@ -40,7 +41,7 @@ def analysed(options, count, interval_s, window_s):
         part = Slice(drawn.counts, drawn.live_s, drawn.real_s, end, False, *readings)
         window.append(part)
         total = functools.reduce(Slice.followed_by, window)
-        result = pipeline.analyse(Interval("d0", end, part, total), part, total)
+        result = alone(pipeline.analyse(Interval("d0", end, part, total), part, total))
         saves = number * interval_s % SAVE_EVERY_S < interval_s
         results.append(replace(result, monitor=pipeline.monitor.save() if saves else None))
     return results[-count:]

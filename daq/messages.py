@@ -12,6 +12,7 @@ from daq.driver import DeviceInfo
 from daq.monitor.values import Condition, LineReading
 from daq.result import Result
 from daq.spectrum import Calibration, iso_time
+from daq.steps import Steps
 from daq.value import value
 
 DetectorState = Literal["acquiring", "paused", "offline"]
@@ -212,16 +213,18 @@ def line_fields(reading: LineReading) -> dict[str, Any]:
     }
 
 
-def measurements(result: Result, stream: str) -> list[Message]:
+def measurements(result: Result, stream: str) -> Steps[list[Message]]:
     """The `peaks` message, then one for each reading; none if nothing was analysed."""
     if result.window is None:
         return []
     topic, found = f"detector/{result.interval.detector}", peaks(result, stream)
+    yield
     head = {"schema": 1, "stream": stream, "seq": result.seq, "time": found["time"]}
-    return [Message(f"{topic}/peaks", encode(found))] + [
-        Message(f"{topic}/line/{each.name}", encode(head | line_fields(each)))
-        for each in result.readings
-    ]
+    payloads: dict[str, object] = {f"{topic}/peaks": found}
+    for reading in result.readings:
+        payloads[f"{topic}/line/{reading.name}"] = head | line_fields(reading)
+    yield
+    return [Message(topic, encode(payload)) for topic, payload in payloads.items()]
 
 
 def alarm_change(alarm: Alarm) -> AlarmChange:

@@ -12,6 +12,12 @@ Order = Literal["DMY", "MDY", "YMD"]
 NO_START = datetime(1970, 1, 1, tzinfo=UTC)
 """What stands where a format demands a start and none is known."""
 
+_MONTH = r"[^\W\d]{3,9}\.?"
+DATE = re.compile(
+    rf"[0-9]{{1,4}}(?:([./-])\w{{1,9}}\1| (?:{_MONTH}|[0-9]{{1,2}}) )[0-9]{{2}}"
+    rf"|{_MONTH} [0-9]{{1,2}},? [0-9]{{4}}"
+)
+"""What looks like one, among the cells of a table."""
 CLOCK = re.compile(r"(?<![0-9])[0-9]{1,2}[:h時时][0-9]{2}")
 _NUMERIC = re.compile(r"(?<![0-9./-])([0-9]{1,2})([./-]) ?([0-9]{1,2})\2 ?[0-9]{2}")
 _DOTTED_CLOCK = re.compile(r"(?<=[0-9] )([0-9]{1,2})\.([0-9]{2})\.([0-9]{2})$")

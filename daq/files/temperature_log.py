@@ -18,7 +18,6 @@ from daq.files.tables.cells import is_number
 from daq.files.text import decode
 from daq.spectrum import Doubles
 
-_DATE = re.compile(r"[0-9]{1,4}([./-])\w{1,9}\1[0-9]{2,4}|[0-9]{1,2} \w{3,9}\.? [0-9]{4}")
 _CLOCK = re.compile(
     r"([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}(?:[.,][0-9]+)?))? ?([AaPp])?\.?[Mm]?\.?$"
 )
@@ -96,7 +95,7 @@ def _read(rows: list[Row]) -> tuple[Doubles, Doubles]:
 
 
 def _stamp_columns(row: Row) -> tuple[int, ...]:
-    dated = next((at for at, cell in enumerate(row) if _DATE.search(cell)), None)
+    dated = next((at for at, cell in enumerate(row) if dates.DATE.search(cell)), None)
     if dated is None:
         return next(((at,) for at, cell in enumerate(row) if _posix(cell)), ())
     if dates.CLOCK.search(row[dated]):

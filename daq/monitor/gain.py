@@ -16,6 +16,7 @@ from daq.monitor.reference import SLOW_GROWTH, ReferenceSpectrum, ReferenceState
 from daq.monitor.remembered import NO_FLUCTUATION, Remembered, as_in, with_peaks_of
 from daq.monitor.sums import Sum
 from daq.spectrum import NO_SHIFT, GainShift
+from daq.steps import Steps
 
 _LIKELY_LEAD = 1.0
 
@@ -93,7 +94,7 @@ class GainFollower:
     def settles_within_s(self) -> float:
         return self._reference.settles_within_s() if self._reference else 0.0
 
-    def add(self, new: Sum, window: Measured, learning: bool, hungry: bool) -> bool:
+    def add(self, new: Sum, window: Measured, learning: bool, hungry: bool) -> Steps[bool]:
         """Returns whether the spectrum has just changed. The window has counts if it is `new`."""
         peaks = None if window.counts is None else list(window.peaks)
         self._zero_share, self.just_changed = window.zero_channel / len(new.counts), False
@@ -102,7 +103,9 @@ class GainFollower:
         was_searching, mixed = self._searching, self._is_between_sources
         followed = [self.candidate] if self.state.ended else [self._reference, self.candidate]
         for spectrum in filter(None, followed):
+            yield
             familiar = spectrum.follow(new)
+            yield
             if familiar is False and spectrum.is_faint and not self._searching:
                 familiar = self._is_unchanged(spectrum)
             if familiar:
@@ -117,6 +120,7 @@ class GainFollower:
                 if self._searched_s > window.live_s and has_clear_peak(window.peaks):
                     self._fresh = None
                 self._gather(new, peaks)
+        yield
         self._since_change_s = (
             0.0 if self.just_changed and not was_searching else self._since_change_s + new.real_s
         )

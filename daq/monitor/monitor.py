@@ -20,6 +20,7 @@ from daq.monitor.sums import Sum
 from daq.monitor.values import Assessment, Condition, EpochRecord, LineReading, Remains
 from daq.monitor.watch import Watch
 from daq.spectrum import NO_SHIFT, Calibration, Counts, GainShift, Slice
+from daq.steps import Steps, alone
 
 log = logging.getLogger(__name__)
 
@@ -97,6 +98,11 @@ class Monitor:
 
     def update(self, new: Slice, window: Slice, peaks: list[Peak], device: str = "") -> Assessment:
         """`new` holds the counts since the last call; `peaks` are those of `window`."""
+        return alone(self.updating(new, window, peaks, device))
+
+    def updating(
+        self, new: Slice, window: Slice, peaks: list[Peak], device: str
+    ) -> Steps[Assessment]:
         time, watch, channels = new.end, self._watch, len(new.counts)
         revision = watch.revision
         self._expire_hold(time)
@@ -107,15 +113,17 @@ class Monitor:
         for line in self._watch.lines.followed.values():
             noise = min(noise, line.reference.last.position / 2)
         part, above_noise = Sum.above(new, int(noise))
+        yield
         if part.real_s > 0:
             self._rules.check_rates(part, above_noise, time)
         read = []
         if (part.total or part.real_s > 0) and not self._state.rates.silence.silent:
-            read = watch.add(part, window, peaks, time, self.scanning, self.held)
+            read = yield from watch.add(part, window, peaks, time, self.scanning, self.held)
             self._rules.report_lines([line for line, _ in read], time)
             self._rules.report_scale(time)
         if watch.revision != revision or watch.gain.unknown_s or watch.gain.state.reference is None:
             watch.file(time)
+        yield
 
         gain = watch.gain
         calibration, now = watch.energy_scale(watch.window_shift), watch.energy_scale(gain.shift)
@@ -124,6 +132,7 @@ class Monitor:
         if gain.state.reference is None or gain.state.ended or watch.is_blind:
             return Assessment(readings, self._changes(), calibration, origin)
         shift = gain.shift.after(watch.base.inverse())
+        yield
         offset_err = gain.current.offset_err if gain.current else math.inf
         return Assessment(
             readings,

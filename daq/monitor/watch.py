@@ -17,6 +17,7 @@ from daq.monitor.reference import ReferenceSpectrum
 from daq.monitor.state import State
 from daq.monitor.sums import Sum
 from daq.spectrum import NO_SHIFT, Calibration, GainShift, Slice
+from daq.steps import Steps
 
 log = logging.getLogger(__name__)
 
@@ -148,10 +149,11 @@ class Watch:
 
     def add(
         self, new: Sum, window: Slice, peaks: list[Peak], time: float, scanning: bool, held: bool
-    ) -> list[tuple[Line, Peak]]:
+    ) -> Steps[list[tuple[Line, Peak]]]:
         """The readings that these counts complete. A scan teaches the monitor nothing."""
         gain, lines = self.gain, self.lines
-        self._follow_the_gain(new, window, peaks, scanning, held)
+        yield
+        yield from self._follow_the_gain(new, window, peaks, scanning, held)
         current = gain.current
         found: list[Line] = []
         if current and not scanning:
@@ -162,8 +164,11 @@ class Watch:
             found = self._find_lines(new, current, time)
         read = [(line, line.reference.last) for line in found]
         for line in lines.followed.values():
-            if line not in found and (peak := self._measure(line, new, peaks, time, scanning)):
-                read.append((line, peak))
+            yield
+            if line not in found and (fitted := self._fit(line, new, peaks, time)):
+                yield
+                read.append((line, self._read(line, *fitted, time, scanning)))
+        yield
         return read
 
     def file(self, time: float) -> None:
@@ -178,14 +183,14 @@ class Watch:
 
     def _follow_the_gain(
         self, new: Sum, window: Slice, peaks: list[Peak], scanning: bool, held: bool
-    ) -> None:
+    ) -> Steps[None]:
         gain, epoch, self._interval_s = self.gain, self.epoch, new.real_s
         before, new_epoch = gain.shift, gain.state.ended or gain.state.reference is None
         was_known = gain.current is not None
         if not (scanning and new_epoch):
             same = math.isclose(window.real_s, new.real_s) and window.counts.sum() == new.total
             seen = Measured(peaks, window.live_s, self.zero_channel, new.counts if same else None)
-            if gain.add(new, seen, not (scanning or held), self.lines.hungry):
+            if (yield from gain.add(new, seen, not (scanning or held), self.lines.hungry)):
                 self._settle(before)
         if gain.candidate and not gain.current:
             self._without_a_link(gain.candidate)
@@ -315,9 +320,7 @@ class Watch:
             self.epoch.peak = link.undo(strongest.position), strongest.fwhm / link.gain
             self.stands_out = max(peak.significance for peak in gammas) >= UNMISTAKABLE
 
-    def _measure(
-        self, line: Line, new: Sum, peaks: list[Peak], time: float, scanning: bool
-    ) -> Peak | None:
+    def _fit(self, line: Line, new: Sum, peaks: list[Peak], time: float) -> tuple[Peak, Sum] | None:
         gain, state, reference = self.gain, self.lines.states[line.name], line.reference
         may_leave = self.config.changing_samples and state.stated is None
         if may_leave and (state.missed_spectra or not gain.current):
@@ -332,10 +335,12 @@ class Watch:
         lost = gathering.missed and not (gain.just_changed or may_leave)
         if lost and reference.lost_since is None:
             reference.lost_since = time
-        if fitted is None or gain.current is None:
-            return None
+        return fitted if gain.current else None
+
+    def _read(self, line: Line, fit: Peak, part: Sum, time: float, scanning: bool) -> Peak:
+        reference = line.reference
         closed = reference.position.closed
-        peak = line.read(*fitted, gain.shift, time, learning=not scanning)
+        peak = line.read(fit, part, self.gain.shift, time, learning=not scanning)
         # A reference that is still being measured is saved each time its readings double.
         if not closed and (reference.position.closed or reference.readings.bit_count() == 1):
             self.revision += 1

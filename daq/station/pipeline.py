@@ -15,6 +15,7 @@ from daq.monitor.monitor import Monitor
 from daq.monitor.values import EpochRecord
 from daq.result import Note, Result
 from daq.spectrum import NO_SHIFT, Counts, GainShift, Slice
+from daq.steps import Steps
 from daq.value import replace
 
 log = logging.getLogger(__name__)
@@ -46,12 +47,13 @@ class Pipeline:
 
     def analyse(
         self, interval: Interval, new: Slice, window: Slice, peaks: list[Peak] | None = None
-    ) -> Result:
+    ) -> Steps[Result]:
         """It reads no clock, so saved or simulated data runs through the code that runs live."""
         peaks = find_peaks(window.counts) if peaks is None else peaks
         if interval.late:  # it tells nothing of the gain as it is now
             return self._peaks_alone(interval, window, peaks)
-        seen = self.monitor.update(new, window, peaks, self._device)
+        seen = yield from self.monitor.updating(new, window, peaks, self._device)
+        yield
         self.seq += 1
         stabilized = seen.stabilized if new is interval.new else None
         return Result(
@@ -69,7 +71,7 @@ class Pipeline:
 
     def process(
         self, interval: Interval, prepared: bool, behind: bool, peaks: list[Peak] | None = None
-    ) -> Result:
+    ) -> Steps[Result]:
         """Analyse, obey and save. It never raises: whatever fails, the counts reach the store.
 
         `peaks` are those of the interval's window, if it has been searched already.
@@ -78,13 +80,14 @@ class Pipeline:
         self._device = interval.cursor.device if interval.cursor else self._device
         try:
             if counts := self._to_analyse(interval, prepared and time.monotonic() > self.begin_at):
-                result = self.analyse(interval, *counts, peaks)
+                result = yield from self.analyse(interval, *counts, peaks)
             elif interval.window and peaks is not None:
                 result = self._peaks_alone(interval, interval.window, peaks)
             # Before the commands, since a rebase begins an epoch for the counts after these.
             epoch, shift = self._filing(interval)
         except Exception:
             log.exception("%s: the analysis failed; the counts are kept", self.name)
+        yield
         result = result or Result(interval)
         alarms, errors = list(result.alarms), {}
         for command in interval.commands:

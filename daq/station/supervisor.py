@@ -28,7 +28,9 @@ _ALL_CLEAR = {
 }
 _BEAT_S = 0.5
 _REVIEW_S = 5.0
-_THIN_EVERY_S = 1.0
+_THIN_EVERY_S, _THIN_PAUSE_S = 1.0, 0.02
+_LARGE_THIN_PAUSE_S = 0.1
+"""A large station has little time to spare. This spreads a minute's filing over half of one."""
 # Of the intervals in one review, the share that may get no result of their own.
 _OVERLOADED_SHARE, _RECOVERED_SHARE = 0.1, 0.01
 
@@ -148,7 +150,8 @@ class Supervisor:
             more = await self._worker.take_a_turn(partial(self._store.thin, time.time()))
             self.asked_at_s = None
             # Small steps, so that results pass in between.
-            await asyncio.sleep(0.02 if more else _THIN_EVERY_S)
+            pause_s = _LARGE_THIN_PAUSE_S if self._worker.is_large else _THIN_PAUSE_S
+            await asyncio.sleep(pause_s if more else _THIN_EVERY_S)
 
     def _set(self, kind: str, severity: int, text: str = "") -> None:
         self.alarms.set(kind, None, severity, time.time(), text if severity else _ALL_CLEAR[kind])

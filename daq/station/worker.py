@@ -18,6 +18,7 @@ from daq.messages import Message
 from daq.result import Result
 from daq.spectrum import Slice
 from daq.station.detector import Detector
+from daq.steps import abreast
 from daq.store.outbox import Entry, Outbox, Priority
 from daq.store.writer import Posted, StoreWriter
 
@@ -53,7 +54,7 @@ class Worker:
         self._committed: list[asyncio.Future[None]] = []
         self._wanted = asyncio.Event()
         self._room = asyncio.Semaphore(_BATCHES_AT_ONCE)
-        self._large = False
+        self.is_large = False
         """Whether the last batch with any intervals had many."""
 
     async def run(self) -> None:
@@ -87,7 +88,7 @@ class Worker:
         peaks = await batch.peaks
         own, posted, committed = self._own_results, self._posted, self._committed
         self._own_results, self._posted, self._committed = [], [], []
-        self._large = len(peaks) > _LARGE or (self._large and not peaks)
+        self.is_large = len(peaks) > _LARGE or (self.is_large and not peaks)
         work = partial(self._work, batch, peaks, own, posted, self.outbox.delivered)
         results, entries, problem = await self.take_a_turn(work)
 
@@ -100,7 +101,7 @@ class Worker:
             if not future.done():
                 future.set_result(None)
         self._heard([*own, *results])
-        if self._large and self.outbox.draining:  # nothing is sent during the next turn
+        if self.is_large and self.outbox.draining:  # nothing is sent during the next turn
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_TURN_S):
                     await self.outbox.drain()
@@ -134,7 +135,7 @@ class Worker:
     def take_a_turn(self, work: Callable[[], T]) -> asyncio.Future[T]:
         """Like `call`. In a large station the event loop waits for it, unless the disk is slow:
         two busy threads would lose a quarter of their time in handing the GIL to and fro."""
-        if not self._large:
+        if not self.is_large:
             return self.call(work)
         wait([working := self._thread.submit(work)], _TURN_S)
         return asyncio.wrap_future(working)
@@ -154,12 +155,13 @@ class Worker:
         posted: Posted,
         delivered: Mapping[Priority, int],
     ) -> tuple[list[Result], list[Entry], str | None]:
-        results = [
+        works = [
             detector.pipeline.process(interval, batch.prepared, len(peaks) > _LARGE, found)
             for detector, interval, found in zip(
                 batch.detectors, batch.intervals, peaks, strict=True
             )
         ]
+        results = abreast(works)
         entries = self._store.commit([*own, *results], delivered, posted)
         return results, entries, self._store.problem
 

@@ -23,6 +23,7 @@ from daq.errors import OperationError
 from daq.messages import Message, encodable
 from daq.result import Checkpoint, Result
 from daq.spectrum import Slice
+from daq.steps import abreast
 from daq.store import checkpoints, database, journal, outbox
 from daq.store.database import DamageError, StoreError, diagnosing, insert, transaction
 from daq.store.epochs import Epochs
@@ -220,11 +221,12 @@ class StoreWriter:
 
     def _posted(self, results: Sequence[Result], more: Posted) -> Posted:
         posted = list(more)
-        for result in results:
+        measured = abreast([messages.measurements(result, self.stream) for result in results])
+        for result, routine in zip(results, measured, strict=True):
             if alarms := result.alarms:
                 name = result.interval.detector
                 posted.append((Priority.URGENT, [messages.alarm_message(name, a) for a in alarms]))
-            posted.append((Priority.ROUTINE, messages.measurements(result, self.stream)))
+            posted.append((Priority.ROUTINE, routine))
         return [(priority, some) for priority, some in posted if some]
 
     def _fail(self, error: Exception) -> None:

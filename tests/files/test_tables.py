@@ -176,6 +176,7 @@ def test_a_list_in_brackets_does_not_lose_its_ends(read, counts):
         ("live,real", "90,120"),
         ("live_time_ms,real_time_ms", "90000,120000"),
         ("live_time_ms,real_time_ms", '"90,000","120,000"'),
+        ("live_time_ms,real_time_ms", '90 000,"120,000.0"'),
         ("Live time (min),Real time (s)", "1.5,120"),
     ],
 )
@@ -185,8 +186,9 @@ def test_the_times_of_a_row_are_in_the_unit_of_their_titles(tmp_path, titles, ce
     assert [(each.live_s, each.real_s) for each in read_spectra(path)] == [(90, 120)] * 3
 
 
-def test_a_spreadsheet_s_row_of_totals_is_no_further_spectrum(tmp_path):
+@pytest.mark.parametrize("date", ["{} Mar 2026", "March {} 2026", "2026 03 {}", "{}-Mar-26"])
+def test_a_spreadsheet_s_row_of_totals_is_no_further_spectrum(tmp_path, date):
     rows = [",".join(["time", *(f"ch{channel}" for channel in range(64))])]
-    rows += [f"{day} Mar 2026 10:00:00{',50' * 64}" for day in (13, 14, 15)]
+    rows += [f"{date.format(day)} 10:00:00{',50' * 64}" for day in (13, 14, 15)]
     (path := tmp_path / "rows.csv").write_text("\n".join([*rows, "Total" + ",150" * 64]))
     assert [each.start.day for each in read_spectra(path)] == [13, 14, 15]

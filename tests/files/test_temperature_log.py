@@ -41,6 +41,8 @@ def comma(value):
         ("time,tempK", lambda t, c: f"{t:%Y-%m-%d %H:%M},{c + 273.15:.2f}"),
         ("time,temp_2F", lambda t, c: f"{t:%Y-%m-%d %H:%M},{c}"),
         ("time,air,damp\n-,°C,%", lambda t, c: f"{t:%Y-%m-%d %H:%M},{c},40"),
+        ("when,value", lambda t, c: f'"{t:%b %d, %Y %H:%M}",{c}'),
+        ("when,value", lambda t, c: f"{t:%d %b %y %H:%M},{c}"),
         ("when,value", lambda t, c: f'{t:%d %b %Y %H:%M},"{comma(c)} °C"'),
     ],
 )

@@ -18,6 +18,7 @@ from daq.report.chart import Chart
 from daq.report.events import episodes, uptime_percent
 from daq.spectrum import Slice, Spectrum
 from daq.station.pipeline import Pipeline
+from daq.steps import alone
 from daq.store.writer import StoreWriter
 from daq_drivers.sim import SimOptions, Simulator
 from tests.lab import mca_daq, write_config
@@ -50,7 +51,7 @@ def lab(tmp_path_factory):
         gaps = [Gap(end - 4.25 * DAY, end - 6 * HOUR, "unplugged")] * (step == 96)
         notes = [Command("note", end, text=TEXT)] * (step == 20)
         interval = Interval("ge", end, new, new, gaps=gaps, commands=notes)
-        store.commit([pipeline.process(interval, True, False)], {})
+        store.commit([alone(pipeline.process(interval, True, False))], {})
     thin_fully(store, end)
     store.close()
     return path, truth

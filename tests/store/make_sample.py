@@ -20,6 +20,7 @@ from daq.config.store import StoreConfig
 from daq.result import Note
 from daq.spectrum import Slice
 from daq.station.pipeline import Pipeline
+from daq.steps import alone
 from daq.store import database
 from daq.store.outbox import Priority
 from daq.store.writer import StoreWriter
@@ -47,7 +48,7 @@ def _results():
             new = Slice(drawn.counts, drawn.live_s, drawn.real_s, end, False, *readings)
             cursor = Cursor(end, simulator.total.copy(), simulator.time_s, None, "1234")
             interval = Interval("nai", end, new, new, cursor=cursor, checkpoint=True)
-            yield pipeline.process(interval, prepared=True, behind=False)
+            yield alone(pipeline.process(interval, prepared=True, behind=False))
 
 
 def _fill(store):

@@ -8,6 +8,7 @@ from daq.analysis import find_peaks
 from daq.config.monitor import MonitorConfig
 from daq.spectrum import Slice
 from daq.station.pipeline import Pipeline
+from daq.steps import alone
 from daq_drivers.sim import SimOptions, Simulator
 from tests.lab import full_disk
 from tests.store.results import DAY, MIDNIGHT, thin_fully
@@ -31,7 +32,7 @@ class Run:
             new = Slice(drawn.counts, drawn.live_s, drawn.real_s, self.time)
             commands = [Command("rebase", self.time)] * (rebase and number == intervals - 1)
             interval = Interval("d", self.time, new, new, commands=commands, checkpoint=True)
-            self.store.commit([self.pipeline.process(interval, True, False)], {})
+            self.store.commit([alone(self.pipeline.process(interval, True, False))], {})
         return self.time
 
     def edit(self, config):

@@ -11,6 +11,7 @@ from daq.acquisition.accumulator import Interval, Pause
 from daq.alarms import Alarm
 from daq.spectrum import Slice
 from daq.station.pipeline import Pipeline
+from daq.steps import alone
 from daq.store import database
 from daq.store.outbox import Priority
 from daq_drivers.sim import Simulator
@@ -78,6 +79,6 @@ def test_its_detector_carries_on_with_its_reference_and_alarm(expected, store):
     simulator.gain_factor = LAST_GAIN
     drawn = simulator.acquire(20)
     part = Slice(drawn.counts, drawn.live_s, drawn.real_s, expected["end"] + 20)
-    (reading,) = pipeline.analyse(Interval("nai", part.end), part, part).readings
+    (reading,) = alone(pipeline.analyse(Interval("nai", part.end), part, part)).readings
     assert reading.reference == pytest.approx(expected["reference"], rel=1e-4)
     assert reading.drift_percent == pytest.approx(100 * (LAST_GAIN - 1), abs=0.2)

@@ -12,6 +12,7 @@ from daq.acquisition import Cursor
 from daq.acquisition.accumulator import Pause
 from daq.messages import Message
 from daq.spectrum import Slice
+from daq.steps import alone
 from daq.store import database
 from daq.store.outbox import Priority
 from daq.store.packing import pack_counts, unpack_counts
@@ -58,7 +59,7 @@ def test_entries_are_numbered_by_priority_and_read_back_in_order(store):
     alarm = Message("alarm/disk", b"\n\xff", retain=False)
     entries = store.commit(results[:140], {}, [(Priority.URGENT, [alarm])])
     entries += store.commit(results[140:], {})
-    published = [messages.measurements(result, store.stream) for result in results]
+    published = [alone(messages.measurements(result, store.stream)) for result in results]
     results = [entry for entry in entries if entry.priority is Priority.ROUTINE]
 
     assert [entry.id for entry in results] == list(range(1, 151))

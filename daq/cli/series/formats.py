@@ -11,6 +11,7 @@ from daq.files.text import one_line
 from daq.monitor.values import LineReading
 from daq.result import Result
 from daq.spectrum import iso_time
+from daq.steps import alone
 
 _MARKS = ("  ", " !", "!!")
 _LEVELS = ("clear", "warning", "ALARM")
@@ -21,7 +22,7 @@ def as_json(result: Result, station: str) -> str:
     return "".join(
         json.dumps({"topic": f"mca/{station}/{message.topic}", **json.loads(message.payload)})
         + "\n"
-        for message in (*messages.measurements(result, "trend"), *alarms)
+        for message in (*alone(messages.measurements(result, "trend")), *alarms)
     )
 
 

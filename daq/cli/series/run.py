@@ -17,6 +17,7 @@ from daq.report.causes.temperature import Log
 from daq.result import Result
 from daq.spectrum import Slice, Spectrum, iso_time
 from daq.station.pipeline import Pipeline
+from daq.steps import alone
 
 UNTIMED_S = 60.0
 _LOG_GAP_S = 3 * 3600.0
@@ -58,7 +59,7 @@ class Series:
             )
         part, pipeline = self._as_slice(spectrum), self._pipeline
         interval = Interval(pipeline.name, part.end, part, part)
-        result = pipeline.filed(pipeline.analyse(interval, part, part, peaks))
+        result = pipeline.filed(alone(pipeline.analyse(interval, part, part, peaks)))
         readings = {reading.name: reading for reading in result.readings}
         live_s = spectrum.live_s or spectrum.real_s
         self.steps.append(

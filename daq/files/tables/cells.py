@@ -118,11 +118,12 @@ def _is_one_column(lines: list[str]) -> bool:
     return grouped and sum(number.isdigit() for number in numbers) > 1
 
 
-def plain_numbers(cells: Sequence[str]) -> list[str]:
+def plain_numbers(cells: Sequence[str], are_large: bool = False) -> list[str]:
     """A column's numbers with a decimal point and no grouping.
 
     The column as a whole says what a mark means. In 1,234 it groups digits if every marked
-    number could be grouped, and if some number has two such marks or a small one has none.
+    number could be grouped, and if they `are_large`, some number has two such marks, or a small one
+    has none.
     """
     if "".join(cells).isdigit():
         return list(cells)
@@ -133,7 +134,7 @@ def plain_numbers(cells: Sequence[str]) -> list[str]:
         if not marked or not all(map(grouped.fullmatch, marked)):
             continue
         bare = [re.split("[.,]", word.lstrip("+-"))[0] for word in words if mark not in word]
-        certain = any(word.count(".") + word.count(",") > 1 for word in marked)
+        certain = are_large or any(word.count(".") + word.count(",") > 1 for word in marked)
         if certain or (bare and all(len(word) <= 3 for word in bare)):
             words = [word.replace(mark, "") for word in words]
             break

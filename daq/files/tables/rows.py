@@ -9,7 +9,7 @@ import numpy as np
 from daq.errors import InputError
 from daq.files import dates, fields, limits
 from daq.files.tables import likeness, names
-from daq.files.tables.cells import Row, plain_numbers
+from daq.files.tables.cells import Row, is_number, plain_numbers
 from daq.files.tables.columns import numbers_rows
 from daq.files.tables.likeness import FEWEST_CHANNELS
 from daq.spectrum import Doubles, Spectrum
@@ -17,8 +17,6 @@ from daq.spectrum import Doubles, Spectrum
 _POSIX_TIMES = 1e9
 _BRACKETED = re.compile(r"[\[({] ?[0-9.]+$|^[0-9.]+ ?[\])}]")
 """To pass over such a cell as a label would shift every channel."""
-_DATE = re.compile(r"[0-9]{1,4}([./ -])\w{1,9}\1[0-9]{2}")
-_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}(?:[., ][0-9]{3})+")
 
 
 def spectra(header: list[str], body: list[Row], declared: bool) -> list[Spectrum]:
@@ -85,7 +83,7 @@ def _row_spectrum(row: Row, channels: list[int], stamps_of_all: str) -> Spectrum
     words = plain_numbers([row.cells[column] for column in channels])
     counts = fields.parse_counts(words, lambda at: f"line {row.line}, column {channels[at] + 1}")
     stamps = (cell for at, cell in enumerate(row.cells[: channels[0]]) if at not in row.numeric)
-    stamp = " ".join(cell for cell in stamps if _DATE.search(cell) or dates.CLOCK.match(cell))
+    stamp = " ".join(cell for cell in stamps if dates.DATE.search(cell) or dates.CLOCK.match(cell))
     return Spectrum(counts, start=dates.parse_start(stamp, header=stamps_of_all))
 
 
@@ -94,8 +92,8 @@ def _with_row_times(spectrum: Spectrum, header: list[str], row: Row) -> Spectrum
         cells = zip(header[:8] + header[-8:], row.cells[:8] + row.cells[-8:], strict=False)
         name, cell = next((each for each in cells if each[0].lower().startswith(kind)), ("", ""))
         # Nothing is counted for a few milliseconds, so there a mark groups the digits.
-        if (unit_s := names.unit_s(name)) < 1 and _THOUSANDS.fullmatch(cell):
-            cell = re.sub("[., ]", "", cell)
+        if (unit_s := names.unit_s(name)) < 1 and is_number(cell):
+            (cell,) = plain_numbers([cell], are_large=True)
         value = fields.number(cell)
         return fields.seconds(cell if value is None else value * unit_s)
 
