@@ -20,6 +20,7 @@ _TERM_CHI2 = 9.0
 """What a further term must take off chi-square."""
 _OFFSET_SHARE, _BOW_SHARE = 0.015, 0.04
 """Prior sigmas of what those terms add at the last channel, as a share of its energy."""
+_POOR_CHI2_NDF, _FIT_BINS = 2.0, 25
 _CURVED_SPAN = 4.0
 _WIDTH_OUTLIER = 3.0
 _MIN_WIDTH_SIGNIFICANCE = 8.0
@@ -103,7 +104,10 @@ def _rises(scale: Calibration, end: float) -> bool:
 def _error_on(scale: Calibration, match: Match) -> float:
     """A peak that fits badly may be a blend, and one of a few channels has no sure centre."""
     peak = match.peak
-    blend = _BLEND_FWHM * peak.fwhm * (not peak.reliable or peak.chi2_ndf > 2)
+    blend = _BLEND_FWHM * peak.fwhm
+    if peak.reliable:  # what spoils a fit by so many sigmas can move it by as many errors
+        sigmas = math.sqrt(_FIT_BINS * max(peak.chi2_ndf - _POOR_CHI2_NDF, 0.0))
+        blend = min(blend, sigmas * peak.position_err)
     slope = scale.kev_per_channel(peak.position)
     return math.hypot(_error_kev(match, slope), slope * blend, slope * min(peak.fwhm**-2, 0.5))
 

@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 from daq.analysis import Peak
-from daq.analysis.calibration import calibrate, calibrate_width
+from daq.analysis.calibration import adjust, calibrate, calibrate_width
 from daq.analysis.matching.pattern import identify
 from daq.analysis.nuclides import lines_of, source_name
 from daq.analysis.peak import Match
 from daq.errors import InputError
+from daq.spectrum import Calibration
 
 
 def peak(position, fwhm=3.0, area=1e4):
@@ -112,3 +113,12 @@ def test_the_wrong_source_is_refused(present, named):
 
 def test_no_peaks_identify_nothing():
     assert identify([], ["Co-60"]) == identify([peak(100)], []) == []
+
+
+@pytest.mark.parametrize(("chi2_ndf", "anchors"), [(1.0, True), (2.2, True), (500.0, False)])
+def test_a_precise_line_anchors_the_scale_unless_its_misfit_could_have_moved_it(chi2_ndf, anchors):
+    strong = Peak(220.0, 0.03, 16.0, 0.1, 1e5, 400.0, 250.0, chi2_ndf, True)
+    weak = Peak(441.0, 0.2, 22.0, 0.5, 5e3, 100.0, 50.0, 1.0, True)
+    matches = [Match(strong, 660.0), Match(weak, 1320.0, energy_kev_err=2.0)]
+    scale = adjust(Calibration((0.0, 3.0)), matches, 1024)
+    assert (abs(scale.energy_kev(220.0) - 660.0) < 0.4) == anchors
