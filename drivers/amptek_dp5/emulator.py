@@ -63,11 +63,11 @@ class Dp5EmulatorOptions(SimOptions):
 class Dp5Emulator(EmulatedAnalyzer):
     links = ("serial", "udp", "usb")
     options_model = Dp5EmulatorOptions
+    options: Dp5EmulatorOptions
     channel_counts = (1024, 256, 512, 2048, 4096, 8192)
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.options = Dp5EmulatorOptions(**options)
         self.flash = {**_DEFAULTS, "MCAC": str(len(self.histogram))}
         self.settings = dict(self.flash)
         self.firmware = 0x69

@@ -25,12 +25,12 @@ class AtomSpectraEmulatorOptions(SimOptions):
 
 class AtomSpectraEmulator(EmulatedAnalyzer):
     options_model = AtomSpectraEmulatorOptions
+    options: AtomSpectraEmulatorOptions
     channel_counts = (protocol.CHANNELS,)
     not_energy = (protocol.CHANNELS - 1,)
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.options = AtomSpectraEmulatorOptions(**options)
         self.tick_s = min(self.tick_s, self.options.push_s)
         self.counting = self._pushes = False
         self._frames = protocol.FrameDecoder()

@@ -25,12 +25,13 @@ class EmulatedAnalyzer(Emulator):
     def __init__(self, **options: Any) -> None:
         if "preset" not in options or len(self.channel_counts) == 1:
             options.setdefault("channels", self.channel_counts[0])
-        self.simulator = Simulator(self.options_model(**options))
-        channels = self.simulator.options.channels
+        self.options = self.options_model(**options)
+        self.simulator = Simulator(self.options)
+        channels = self.options.channels
         if channels not in self.channel_counts:
             offered = ", ".join(map(str, sorted(self.channel_counts)))
             raise InputError(f"this device has {offered} channels, not {channels}")
-        if self.simulator.options.faults:
+        if self.options.faults:
             raise InputError("an emulator takes no `faults`; spoil its replies or unplug it")
         self.histogram: Counts = np.zeros(channels, np.int64)
         self.total: Counts = np.zeros(channels, np.int64)

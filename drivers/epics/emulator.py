@@ -35,11 +35,11 @@ class RecordEmulatorOptions(SimOptions):
 class RecordEmulator(EmulatedAnalyzer):
     links = ("tcp",)
     options_model = RecordEmulatorOptions
+    options: RecordEmulatorOptions
     channel_counts = (1024, 256, 512, 2048, 4096, 8192, 16_384)
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.options = RecordEmulatorOptions(**options)
         self._pending = bytearray()
         self._shown: Counts = np.zeros(1, np.int64)
         self._read_at_s = _SINCE_1990_S

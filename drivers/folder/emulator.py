@@ -26,11 +26,11 @@ class JobEmulatorOptions(SimOptions):
 class JobEmulator(EmulatedAnalyzer):
     links = ("folder",)
     options_model = JobEmulatorOptions
+    options: JobEmulatorOptions
     channel_counts = (1024, 256, 512, 2048, 4096, 8192, 16_384)
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.options = JobEmulatorOptions(**options)
         self._began = self._start = float(int(time.time()))
 
     def receive(self, data: bytes) -> list[bytes]:

@@ -23,11 +23,11 @@ class KromekEmulator(EmulatedAnalyzer):
 
     links = ("usb",)
     options_model = KromekEmulatorOptions
+    options: KromekEmulatorOptions
     channel_counts = (protocol.CHANNELS,)
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.options = KromekEmulatorOptions(**options)
         self._order = np.random.default_rng(self.options.seed)
         self._events: list[int] = []
 

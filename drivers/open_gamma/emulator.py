@@ -35,12 +35,12 @@ class OpenGammaEmulatorOptions(SimOptions):
 
 class OpenGammaEmulator(EmulatedAnalyzer):
     options_model = OpenGammaEmulatorOptions
+    options: OpenGammaEmulatorOptions
     channel_counts = (protocol.CHANNELS,)
     not_energy = (0,)
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.options = OpenGammaEmulatorOptions(**options)
         self.tick_s = min(self.tick_s, self.options.push_s)
         self.settings: dict[str, str] = {"out": self.options.out, "mode": "energy", "trng": "off"}
         self._events = np.zeros(protocol.CHANNELS, np.int64)

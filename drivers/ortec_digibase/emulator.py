@@ -24,11 +24,11 @@ class DigiBaseEmulatorOptions(SimOptions):
 class DigiBaseEmulator(EmulatedAnalyzer):
     links = ("usb",)
     options_model = DigiBaseEmulatorOptions
+    options: DigiBaseEmulatorOptions
     channel_counts = (protocol.CHANNELS,)
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.options = DigiBaseEmulatorOptions(**options)
         self._model = next(m for m in protocol.MODELS.values() if m.name == self.options.model)
         self.power_cycle()
         self.clears, self.loaded = 0, self.options.running

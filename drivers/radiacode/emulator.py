@@ -28,12 +28,12 @@ class RadiaCodeEmulatorOptions(SimOptions):
 class RadiaCodeEmulator(EmulatedAnalyzer):
     links = ("usb",)
     options_model = RadiaCodeEmulatorOptions
+    options: RadiaCodeEmulatorOptions
     channel_counts = (protocol.CHANNELS,)
     not_energy = (protocol.CHANNELS - 1,)
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.options = RadiaCodeEmulatorOptions(**options)
         known = self.simulator.calibration
         self.calibration = struct.pack("<3f", *(known.coefficients if known else (0, 0)), 0)
         self.has_temperature_register = True

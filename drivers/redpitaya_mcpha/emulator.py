@@ -22,11 +22,12 @@ class McphaEmulatorOptions(SimOptions):
 class McphaEmulator(EmulatedAnalyzer):
     links = ("tcp",)
     options_model = McphaEmulatorOptions
+    options: McphaEmulatorOptions
     channel_counts = (4096, 16_384)
 
     def __init__(self, **options: Any) -> None:
-        self.options = McphaEmulatorOptions(**options)
-        self._generation: protocol.Generation = getattr(protocol, self.options.generation)
+        generation = McphaEmulatorOptions(**options).generation
+        self._generation: protocol.Generation = getattr(protocol, generation)
         super().__init__(**options | {"channels": self._generation.channels})
         self._names = {code: name for name, code in self._generation.codes.items()}
         self._index, self._pending = self.options.input - 1, bytearray()

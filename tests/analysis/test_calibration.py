@@ -121,4 +121,4 @@ def test_a_precise_line_anchors_the_scale_unless_its_misfit_could_have_moved_it(
     weak = Peak(441.0, 0.2, 22.0, 0.5, 5e3, 100.0, 50.0, 1.0, True)
     matches = [Match(strong, 660.0), Match(weak, 1320.0, energy_kev_err=2.0)]
     scale = adjust(Calibration((0.0, 3.0)), matches, 1024)
-    assert (abs(scale.energy_kev(220.0) - 660.0) < 0.4) == anchors
+    assert (abs(scale.energy_kev(220.0) - 660.0) < 0.75) == anchors

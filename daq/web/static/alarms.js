@@ -79,7 +79,7 @@ function answers(detector, named) {
 const owner = ({ detector }) =>
   detector ? h("a", { href: `#/detector/${detector}` }, detector) : "station";
 const subject = (alarm) => (alarm.line ? `${alarm.kind} ${alarm.line}` : alarm.kind);
-function sentence({ detector, message }) {
+function messageOf({ detector, message }) {
   const text = message.startsWith(`${detector}: `) ? message.slice(detector.length + 2) : message;
   return localTimes(text).replaceAll(" %", "\u00a0%");
 }
@@ -99,7 +99,7 @@ function entry(alarm) {
         h("strong", owner(alarm), ` · ${subject(alarm)}`),
         h("span.quiet", clock(posix(alarm.time))),
       ),
-      h("p", sentence(alarm)),
+      h("p", messageOf(alarm)),
     ),
     h(
       "div.bar",
@@ -145,7 +145,7 @@ export function alarmsPage() {
         : badge(SEVERITIES[alarm.severity], alarm.severity ? undefined : "cleared"),
       owner(alarm),
       subject(alarm),
-      h("span.remark", sentence(alarm)),
+      h("span.remark", messageOf(alarm)),
     ];
     const heads = ["Time", "Change", "Detector", "Kind", "Message"];
     show(

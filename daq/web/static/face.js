@@ -1,31 +1,27 @@
 // A map's responses as a heat map, cell by cell as they come.
 
 import { axis, plain } from "./plot.js";
+import { percentPerChannel } from "./profile.js";
 import { colour } from "./theme.js";
 
 const MOST_LABELLED = 100;
 
-const mean = (values) => values.reduce((sum, value) => sum + value, 0) / values.length;
 const distinct = (values) => [...new Set(values)].sort((a, b) => a - b);
 
 export function faceFigure({ progress, positions }) {
   const [xs, ys] = [0, 1].map((index) => distinct(positions.map((place) => place[index])));
   const fitted = progress.points.filter((point) => point.position != null);
   const final = fitted.filter((point) => point.response_percent != null);
-  // Until the next reference visit, a cell has the value of its uncorrected position.
-  const perChannel = final.length
-    ? mean(final.map((point) => point.response_percent / point.position))
-    : 100 / mean(fitted.map((point) => point.position));
+  const perChannel = percentPerChannel(fitted);
   const [z, text] = [null, ""].map((empty) => ys.map(() => xs.map(() => empty)));
-  for (const point of progress.state === "done" ? final : fitted) {
+  const shown = progress.state === "done" ? final : fitted;
+  for (const point of shown) {
     const [column, row] = [xs.indexOf(point.coordinate[0]), ys.indexOf(point.coordinate[1])];
     if (column < 0 || row < 0) continue;
     z[row][column] = point.response_percent ?? perChannel * point.position;
     text[row][column] = z[row][column].toFixed(1) + (point.response_percent == null ? "?" : "");
   }
-  const reached = new Set(
-    (progress.state === "done" ? final : fitted).map((point) => String(point.coordinate)),
-  );
+  const reached = new Set(shown.map((point) => String(point.coordinate)));
   const waiting = positions.filter((place) => !reached.has(String(place)));
   const title = (letter) => plain(`${letter} (${progress.unit})`);
   return {

@@ -1,9 +1,18 @@
 // A sample's response along the scan, point by point.
 
+import { sentence } from "./format.js";
 import { axis, plain } from "./plot.js";
 import { colour } from "./theme.js";
 
 const mean = (values) => values.reduce((sum, value) => sum + value, 0) / values.length;
+
+/** Until the next reference visit, a point is placed by its uncorrected position. */
+export function percentPerChannel(fitted) {
+  const final = fitted.filter((point) => point.response_percent != null);
+  return final.length
+    ? mean(final.map((point) => point.response_percent / point.position))
+    : 100 / mean(fitted.map((point) => point.position));
+}
 
 function markers(name, points, symbol, tint) {
   return {
@@ -22,10 +31,7 @@ export function profileFigure({ progress, positions, limits }) {
   const final = fitted
     .filter((point) => point.response_percent != null)
     .map((point) => ({ ...point, y: point.response_percent, error: point.response_percent_err }));
-  // Until the next reference visit, a point is placed by its uncorrected position.
-  const perChannel = final.length
-    ? mean(final.map((p) => p.y / p.position))
-    : 100 / mean(fitted.map((p) => p.position));
+  const perChannel = percentPerChannel(fitted);
   const early = fitted
     .filter((point) => point.response_percent == null)
     .map((point) => ({
@@ -56,7 +62,7 @@ export function profileFigure({ progress, positions, limits }) {
     const [low, high] = [Math.min(...values), Math.max(...values)];
     return [low - share * (high - low), high + share * (high - low)];
   };
-  const quantity = progress.quantity[0].toUpperCase() + progress.quantity.slice(1);
+  const quantity = sentence(progress.quantity);
   return {
     traces: [
       markers(

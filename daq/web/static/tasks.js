@@ -100,7 +100,7 @@ const LIMITS = [
 ];
 
 export function limitsTask({ name, detail, done }) {
-  const box = (what, level) => (key) => {
+  const box = (what, level, key) => {
     if (!key) return "at once";
     const input = numberBox(key, detail.limits[key], key.startsWith("rate") ? "none" : "automatic");
     input.ariaLabel = `${what}: ${level}`;
@@ -108,8 +108,8 @@ export function limitsTask({ name, detail, done }) {
   };
   const rows = LIMITS.map(([what, warn, alarm]) => [
     what,
-    box(what, "warning")(warn),
-    box(what, "alarm")(alarm),
+    box(what, "warning", warn),
+    box(what, "alarm", alarm),
   ]);
   const own = Object.entries(detail.given_lines)
     .filter(([, line]) => line.warn_percent || line.alarm_percent)
