@@ -134,7 +134,7 @@ def _charts_of(line: LineReport) -> list[tuple[str, Chart]]:
     stored, shape, rate = line.stored, line.fwtm_over_fwhm, line.net_rate_cps
     corrected = ", decay corrected" * bool(line.nuclide)
     return [
-        (f"{stored.name}: position, % from ch {stored.reference:.1f}", line.position),
+        (f"{stored.name}: position, % from its reference", line.position),
         (f"FWHM, {'keV' if stored.energy_kev else '% of position'}", line.fwhm),
         (f"FWTM/FWHM: {_figure(shape.whole)}", shape.chart),
         (f"Net cps{corrected}: {_figure(rate.whole)}", rate.chart),
