@@ -20,14 +20,9 @@ _AGAIN_S = 60.0
 
 class Clearing:
     def __init__(
-        self,
-        driver: Driver[Any],
-        guard: Guard,
-        poll: Callable[[], Awaitable[Readout | None]],
-        checkpoint: Callable[[], Awaitable[None]],
+        self, driver: Driver[Any], guard: Guard, checkpoint: Callable[[], Awaitable[None]]
     ) -> None:
-        """`poll` passes on all that the device holds, and `checkpoint` stores that."""
-        self._driver, self._guard, self._poll, self._checkpoint = driver, guard, poll, checkpoint
+        self._driver, self._guard, self._checkpoint = driver, guard, checkpoint
         self._now_s = asyncio.get_running_loop().time
         self._may_clear_s = -math.inf
         self.lossless = False
@@ -39,16 +34,16 @@ class Clearing:
     def allowed(self) -> bool:
         return self._now_s() >= self._may_clear_s
 
-    async def clear(self) -> bool:
-        """Returns whether the device counts again."""
+    async def clear(self, poll: Callable[[], Awaitable[Readout | None]]) -> bool:
+        """`poll` passes on all that the device holds. Returns whether it counts again."""
         call, wait_s = self._guard.call, self._guard.timeout_s
         try:
             await call(self._driver.pause)
-            final = await call(self._poll)
+            final = await call(poll)
             if final is not None and await self._stored():
                 self.lossless = bool(final.stopped)
                 await call(self._driver.clear)
-                final = await call(self._poll)
+                final = await call(poll)
                 if not self.unstored:  # it cannot pause, so there is no time to lose
                     await self._stored()
                 wait_s = _AGAIN_S if final is None or final.full else 0.0

@@ -139,8 +139,7 @@ class Poller:
         self._origin_s = now_s - (now_s - self._phase_s) % self._poll_s
         with closing(Guard(self._timeout_s)) as guard:
             self._call = guard.call
-            take_all = partial(self._poll, True)
-            self._clearing = Clearing(self._driver, guard, take_all, self._sink.checkpoint)
+            self._clearing = Clearing(self._driver, guard, self._sink.checkpoint)
             while not self._stopping:
                 try:
                     await self._acquire()
@@ -165,7 +164,8 @@ class Poller:
             last = self._stopping
             readout = await self._call(self._poll, last or self._catching_up is not None)
             if readout is not None and readout.full and self._clearing.allowed:
-                resumed = await self._clearing.clear() and bool(readout.stopped)
+                counts_on = await self._clearing.clear(partial(self._poll, True))
+                resumed = counts_on and bool(readout.stopped)
             elif readout is not None and not (readout.stopped and resumed):
                 resumed = bool(readout.stopped) and await self._clearing.resume()
             if last:

@@ -1,6 +1,8 @@
 """Lines, limits and calibration by command: they act at once, last, and yield to the file."""
 
+import gc
 import tomllib
+import weakref
 from contextlib import asynccontextmanager
 
 import pytest
@@ -226,3 +228,16 @@ async def test_reload_is_a_command_and_the_file_wins_a_conflict(tmp_path, mosqui
         (),
         ["=HV raised"],
     )
+
+
+async def test_a_replaced_detector_is_freed_without_waiting_for_a_full_collection(tmp_path):
+    async with running(tmp_path) as bench:
+        old = weakref.ref(bench.station.detectors["nai"])
+        gc.disable()
+        try:
+            edited = write_config(tmp_path, 1, simulated(more="timeout_s = 7", device=MIXED))
+            async with bench.station.reloading(load(edited)):
+                pass
+            await until(lambda: old() is None, 30)
+        finally:
+            gc.enable()
