@@ -1,6 +1,7 @@
 """A ring buffer of time slices with a running sum."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,6 @@ from daq.spectrum import Slice
 from daq.value import replace
 
 MAX_SLOTS = 256
-_SLOT_LIMIT = np.iinfo(np.int32).max
 
 
 class Ring:
@@ -22,7 +22,7 @@ class Ring:
         self.channels = channels
         self._ticks_per_slot = math.ceil(ticks / MAX_SLOTS)
         size = math.ceil(ticks / self._ticks_per_slot)
-        self._slots: list[NDArray[np.int32 | np.int64] | None] = [None] * size
+        self._slots: list[NDArray[np.signedinteger[Any]] | None] = [None] * size
         self._sum = np.zeros(channels, np.int64)
         """Replaced and never changed, since windows share it."""
         self._live_s = [0.0] * size
@@ -35,8 +35,8 @@ class Ring:
         slot = self._head % len(self._slots)
         held = self._slots[slot]
         counts = part.counts if held is None else held + part.counts
-        is_small = counts.item(counts.argmax()) <= _SLOT_LIMIT
-        self._slots[slot] = counts.astype(np.int32 if is_small else np.int64)
+        highest = counts.item(counts.argmax())
+        self._slots[slot] = counts.astype(np.min_scalar_type(-highest - 1))  # narrow, and signed
         self._sum = self._sum + part.counts
         self._live_s[slot] += part.live_s
         self._real_s[slot] += part.real_s

@@ -23,9 +23,10 @@ def test_the_window_is_the_exact_sum_of_the_latest_polls_when_ticks_skip_and_rep
         assert window.live_s == pytest.approx(0.9 * len(inside))
 
 
-def test_counts_beyond_32_bits_enter_and_leave_exactly():
+@pytest.mark.parametrize("first", [0, 127, 128, 2**15, 2**31 - 1, 2**31])
+def test_counts_of_any_size_enter_and_leave_exactly(first):
     ring = Ring(2, 2)
-    for tick, counts in enumerate([[2**31 - 1, 1], [2**40 + 1, 2], [3, 4]]):
+    for tick, counts in enumerate([[first, 1], [2**40 + 1, 2], [3, 4]]):
         ring.add(part(counts), tick)
     assert ring.window().counts.tolist() == [2**40 + 4, 6]
 
