@@ -22,7 +22,7 @@ from daq.acquisition.increments import (
     increment,
     recorded,
 )
-from daq.acquisition.timetable import SLACK_S, Timetable
+from daq.acquisition.timetable import LATE_S, SLACK_S, Timetable
 from daq.driver import DeviceError, DeviceInfo, Driver, Readout
 from daq.errors import InputError, OperationError
 from daq.spectrum import Slice
@@ -179,7 +179,9 @@ class Poller:
             await self._sleep_until(
                 min(due_s, now_s + _CATCH_UP_EVERY_S) if self._catching_up else due_s
             )
-            if self._stopping or self._loop.time() < due_s - SLACK_S:
+            if (late_s := self._loop.time() - due_s) > LATE_S:
+                await self._timetable.queue_up()
+            if self._stopping or late_s < -SLACK_S:
                 self._tick -= 1
 
     async def _collect(self) -> None:

@@ -1,50 +1,39 @@
 """Wakes pollers when they are due."""
 
 import asyncio
-from collections import deque
 
 SLACK_S = 1e-4
 """Pollers that are due within this time of each other may be woken together."""
-_LATE_S = 0.1
+LATE_S = 0.1
 _LATE_AT_ONCE = 16
 
 
 class Timetable:
     """Pollers that share one need a single timer for each time at which some of them are due.
 
-    Once the loop is behind, it wakes a few at a time. Else all would run in each of the loop's
+    Once the loop is behind, they go on a few at a time. Else all would run in each of the loop's
     rounds, and a socket would be served only once in between.
     """
 
     def __init__(self) -> None:
         self._due: dict[int, list[asyncio.Future[None]]] = {}
-        self._late: deque[asyncio.Future[None]] = deque()
+        self._late = asyncio.Semaphore(_LATE_AT_ONCE)
 
     def at(self, loop: asyncio.AbstractEventLoop, when_s: float) -> asyncio.Future[None]:
         """Done at that time of the loop, unless the caller ends it sooner."""
         future, slot = loop.create_future(), round(when_s / SLACK_S)
         if slot not in self._due:
             self._due[slot] = []
-            loop.call_at(when_s, self._ring, loop, slot, when_s)
+            loop.call_at(when_s, self._ring, slot)
         self._due[slot].append(future)
         return future
 
-    def _ring(self, loop: asyncio.AbstractEventLoop, slot: int, when_s: float) -> None:
-        due = self._due.pop(slot)
-        if loop.time() <= when_s + _LATE_S:
-            _wake(due)
-            return
-        if not self._late:
-            loop.call_soon(self._wake_a_few, loop)
-        self._late += due
+    async def queue_up(self) -> None:
+        """For a poller that finds itself late when it wakes."""
+        async with self._late:
+            await asyncio.sleep(0)
 
-    def _wake_a_few(self, loop: asyncio.AbstractEventLoop) -> None:
-        _wake([self._late.popleft() for _ in range(min(len(self._late), _LATE_AT_ONCE))])
-        if self._late:
-            loop.call_soon(self._wake_a_few, loop)
-
-
-def _wake(futures: list[asyncio.Future[None]]) -> None:
-    for future in futures:
-        if not future.done():
-            future.set_result(None)
+    def _ring(self, slot: int) -> None:
+        for future in self._due.pop(slot):
+            if not future.done():
+                future.set_result(None)
