@@ -16,6 +16,9 @@ WARN_FWHM = 0.1
 """The default warning limit, in widths of the line. The alarm limit is twice that."""
 _LEAST_AREA = 35.0
 """Of a first fit: fewer counts can be very significant, and yet give half the true width."""
+_WIDTH_ODDS = 0.05
+"""The log odds that one width can carry, over its significance squared. A weak line's fit may
+swallow a neighbour that is too faint to have been seen."""
 
 
 class Line:
@@ -304,7 +307,10 @@ class Line:
                 mean.margin(limits[0]) + reference.doubt(peak) * err + reference.false_growth(part)
             )
             margin += math.log(reference.width_doubt)
-            reference.wider.add(growth, err, limits, time, margin, peak.significance**2 / 8)
+            # Birge's ratio: the widths of a shape that misses scatter by more than their errors.
+            scatter = err * math.sqrt(max(peak.chi2_ndf, 1.0))
+            most = _WIDTH_ODDS * peak.significance**2
+            reference.wider.add(growth, scatter, limits, time, margin, most)
         if not mean.closed and learning and not reference.doubt(peak):
             if reference.wider.severity or self.drift.severity:
                 mean.drop_offers()

@@ -117,6 +117,18 @@ def test_a_loss_of_resolution_is_that_and_nothing_else():
     assert {alarm.kind for alarm in rig.alarms} == {"resolution"}
 
 
+def test_one_fit_that_swallows_a_faint_neighbour_is_no_loss_of_resolution():
+    rig = Rig(333, interval_s=1, window=20, preset="hpge", channels=16384, calibrated=True)
+    rig.step(rig.acquire(1.571))
+    rig.run(30)
+    blend = {reading.name: reading for reading in rig.step().lines}["ch443"]  # 81 and 79.6 keV
+    assert blend.peak.fwhm > 1.25 * rig.line(81).fwhm
+    rig.run(5)
+    assert not rig.alarms
+    rig.sim.resolution_factor = 1.4
+    assert rig.until(lambda: ("resolution", "ch443") in rig.active, 30) <= 15
+
+
 @pytest.mark.parametrize("percent", [2, 5, 9, 20])
 def test_a_step_within_an_interval_is_no_loss_of_resolution(percent):
     rig = settled(drift={"kind": "step", "percent": percent, "at_s": 52.5})
