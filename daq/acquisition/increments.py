@@ -227,6 +227,6 @@ def _usable(calibration: Calibration | None) -> Calibration | None:
         return None
     terms = calibration.coefficients
     try:
-        return calibration if all(map(math.isfinite, terms)) and any(terms[1:]) else None
+        return calibration if None not in map(_plain, terms) and any(terms[1:]) else None
     except TypeError:
         return None

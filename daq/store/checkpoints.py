@@ -147,7 +147,7 @@ def _cursor(fields: bytes, counts: bytes | None) -> Cursor:
     real_s, live_s = (None if each is None else float(each) for each in clocks)
     if not abs(end) < LATEST_S:
         raise ValueError("an impossible time")
-    totals = None if counts is None else unpack_counts(counts)
+    totals = None if counts is None else unpack_counts(counts).astype(np.int64)
     return Cursor(end, totals, real_s, live_s, str(device))
 
 

@@ -24,7 +24,7 @@ from daq.store.packing import (
     expand,
     pack_counts,
     pack_points,
-    unpack_narrow,
+    unpack_counts,
     unpack_points,
 )
 from daq.store.spectra import Sum, scale_json, whole_counts
@@ -50,7 +50,7 @@ def append(db: sqlite3.Connection, results: Sequence[Result], ids: SeriesIds) ->
 
 def sums(spans: bytes, counts: bytes) -> list[tuple[int, Sum]]:
     """The spectra of one row, each with its series. Their counts may be narrow."""
-    values, listed, found = unpack_narrow(counts).reshape(2, -1), from_json(expand(spans)), []
+    values, listed, found = unpack_counts(counts).reshape(2, -1), from_json(expand(spans)), []
     edges = [0, *itertools.accumulate(span[2] for span in listed)]
     for span, first, total in zip(listed, edges, _totals(values[0], edges), strict=False):
         series, end, channels, live_s, real_s, scale = span

@@ -57,11 +57,7 @@ def pack_counts(*parts: Counts) -> bytes:
     return bytes([width]) + compress(planes.ravel().data)
 
 
-def unpack_counts(packed: bytes) -> Counts:
-    return np.asarray(unpack_narrow(packed), np.int64)
-
-
-def unpack_narrow(packed: bytes) -> NDArray[np.signedinteger[Any]]:
+def unpack_counts(packed: bytes) -> NDArray[np.signedinteger[Any]]:
     """In the narrowest type that holds them."""
     planes = np.frombuffer(expand(packed[1:]), np.uint8)
     if not 1 <= packed[0] <= 8 or len(planes) % packed[0]:

@@ -44,8 +44,8 @@ class Sum:
         terms = fields["device"] and [*map(float, fields["device"])]
         epoch = float(fields["epoch"]) if "epoch" in fields else None
         shift = GainShift(*map(float, fields.get("shift", ())))
-        if not 0 < shift.gain < math.inf:
-            raise ValueError("an impossible gain")
+        if not (0 < shift.gain < math.inf and counts.size):
+            raise ValueError("an impossible gain, or no channels")
         return cls(start, end, counts.shape[1], live_s, real_s, terms, counts, epoch, shift)
 
     @classmethod
@@ -59,7 +59,7 @@ class Sum:
             live_s,
             real_s,
             json.loads(calibration),
-            unpack_counts(packed).reshape(2, -1),
+            unpack_counts(packed).astype(np.int64).reshape(2, -1),
         )
 
     def row(self) -> tuple[Any, ...]:

@@ -15,6 +15,7 @@ from daq.errors import OperationError
 from daq.store import database
 from daq.store.database import StoreError
 from daq.store.outbox import Priority
+from daq.store.packing import pack_counts
 from daq.store.reader import StoreReader
 from daq.store.writer import StoreWriter
 from tests.lab import full_disk
@@ -178,7 +179,10 @@ def test_damage_found_while_running_begins_a_new_store(store, reader):
     assert_array_equal(reader.spectrum("nai1").spectrum.counts, result.interval.new.counts)
 
 
-@pytest.mark.parametrize("value", ["x''", "x'0102'", "'text'", "7", "substr({}, 1, 40)"])
+NO_COUNTS = f"x'{pack_counts(np.zeros(0, np.int64)).hex()}'"
+
+
+@pytest.mark.parametrize("value", ["x''", "x'0102'", "'text'", "7", "substr({}, 1, 40)", NO_COUNTS])
 @pytest.mark.parametrize("table", ["journal", "spectra"])
 def test_spoilt_counts_cost_their_row_and_leave_a_gap(store, reader, table, value):
     detector, stream = Detector(), store.stream

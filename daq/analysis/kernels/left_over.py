@@ -10,7 +10,6 @@ from daq.analysis.kernels.markov import Candidate
 from daq.analysis.kernels.model import (
     AREA,
     AREA_ERR,
-    MAX_PEAKS,
     POSITION,
     SIGNIFICANCE,
     Integers,
@@ -40,8 +39,8 @@ def fit_left_over(
     region: Region,
 ) -> int:
     """Fit each prominent maximum that no peak accounts for, and return the number of models."""
-    fitted = np.empty((len(results) * MAX_PEAKS, 2))
-    count = _list_areas(results[:found], fitted, 0)
+    fitted = np.zeros(len(cumulative))
+    _add_areas(results[:found], fitted)
     for index in order:
         candidate = candidates[index]
         at, fwhm = candidate.position, candidate.fwhm
@@ -49,9 +48,9 @@ def fit_left_over(
             break
         if fwhm > BROADEST * at:
             continue
-        low, high, area = int(at - _NEAR * fwhm), int(at + _NEAR * fwhm + 1), 0.0
-        for k in range(count):
-            area += fitted[k, 1] * ((low <= fitted[k, 0]) & (fitted[k, 0] < high))
+        near, area = fitted[max(int(at - _NEAR * fwhm), 0) : int(at + _NEAR * fwhm + 1)], 0.0
+        for i in range(len(near)):
+            area += near[i]
         left, top, right = relief(cumulative, at, fwhm)
         if area > _ACCOUNTED * (top - max(left, right)) * fwhm:
             continue
@@ -65,17 +64,15 @@ def fit_left_over(
             error = peak[AREA_ERR] * math.sqrt(excess_variance(model))
             peak[SIGNIFICANCE] = min(peak[SIGNIFICANCE], 2 * peak[AREA] / error)
             if abs(peak[POSITION] - at) < fwhm / 2 and peak[SIGNIFICANCE] > region.threshold:
-                count = _list_areas(results[found : found + 1], fitted, count)
+                _add_areas(results[found : found + 1], fitted)
                 found += 1
     return found
 
 
 @inner
-def _list_areas(models: list[Model], fitted: Doubles, count: int) -> int:
-    """Add the position and the area of each peak to so many, and count them all."""
+def _add_areas(models: list[Model], fitted: Doubles) -> None:
+    """Each peak's goes to its channel."""
     for model in models:
         for j in range(model.count):
-            if is_reported(model, j):
-                fitted[count, 0], fitted[count, 1] = model.peaks[j, POSITION], model.peaks[j, AREA]
-                count += 1
-    return count
+            if is_reported(model, j) and 0 <= model.peaks[j, POSITION] < len(fitted):
+                fitted[int(model.peaks[j, POSITION])] += model.peaks[j, AREA]
