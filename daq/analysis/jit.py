@@ -1,5 +1,6 @@
 """How kernels are compiled and cached. Every JIT option lives here."""
 
+import copy
 import hashlib
 import logging
 from collections.abc import Callable
@@ -74,14 +75,31 @@ class _Part(JITCodeLibrary):  # type: ignore[misc]
 
 class _PartCompiler(Compiler):  # type: ignore[misc]
     def __init__(self, typing: Any, target: Any, _: None, *rest: Any) -> None:
-        super().__init__(typing, target, _Part(target.codegen(), "part"), *rest)
+        super().__init__(_remembering(typing), target, _Part(target.codegen(), "part"), *rest)
+
+
+@cache
+def _remembering(typing: Any) -> Any:
+    """A typing context that resolves each kind of call once. Numba's own does it at every use."""
+    ours, known = copy.copy(typing), {}
+
+    def resolve(function: Any, kinds: Any, named: Any) -> Any:
+        if (call := (function, *kinds, *dict(named).items())) not in known:
+            known[call] = typing.resolve_function_type(function, kinds, named)
+        return known[call]
+
+    ours.resolve_function_type = resolve
+    return ours
 
 
 def _part_of_kernels(function: Function, **options: bool) -> Function:
     if INTERPRETED:
         return function
     dispatcher = numba.njit(
-        no_cpython_wrapper=True, pipeline_class=_PartCompiler, **_OPTIONS | options
+        no_cpython_wrapper=True,
+        no_rewrites=True,  # they are for array expressions, which no part has
+        pipeline_class=_PartCompiler,
+        **_OPTIONS | options,
     )(function)
     # Numba would compile it again for each constant that it is called with.
     template = dispatcher.get_call_template
