@@ -57,6 +57,12 @@ _POOR_SIGMAS = 2.5  # of χ²: a right model misses by this much in one fit of a
 @inner
 def fit(model: Model, work: Workspace, cumulative: Doubles) -> None:
     """Move the model to its best fit, and set its errors and its goodness."""
+    fit_rival(model, work, cumulative, math.inf)
+
+
+@inner
+def fit_rival(model: Model, work: Workspace, cumulative: Doubles, to_beat: float) -> None:
+    """Like `fit`, but the further it stays above that cost, the sooner it is good enough."""
     _load(model, work, cumulative)
     size = model.shared + PER_PEAK * model.count
     best, fraction, model.converged = math.inf, 1.0, False
@@ -70,7 +76,7 @@ def fit(model: Model, work: Workspace, cumulative: Doubles) -> None:
             best = cost
             _read_parameters(model, work)
             promised = solve(work, size)
-            if promised < _SETTLED * max(1.0, cost / model.bins):
+            if promised < _SETTLED * max(1.0, cost / model.bins, cost - to_beat):
                 _goodness(model, work)
                 _write_parameters(model, work, 1.0)
                 best, model.converged = cost - promised, True

@@ -3,7 +3,7 @@
 import math
 
 from daq.analysis.jit import inner
-from daq.analysis.kernels.likelihood import excess_variance, fit, shape_misfit
+from daq.analysis.kernels.likelihood import excess_variance, fit, fit_rival, shape_misfit
 from daq.analysis.kernels.model import (
     AREA,
     AREA_ERR,
@@ -130,7 +130,7 @@ def try_skew(model: Model, work: Workspace, cumulative: Doubles) -> None:
     if _is_poor(model):
         assign(skewed, model)
         allow_skew(skewed)
-        fit(skewed, work, cumulative)
+        fit_rival(skewed, work, cumulative, model.cost - _SKEW_GAIN)
         if skewed.converged and model.cost - skewed.cost > _SKEW_GAIN:
             _hedge(skewed, model, model.cost - skewed.cost, _SKEW_GAIN)
             assign(model, skewed)
@@ -230,11 +230,11 @@ def _improve(model: Model, work: Workspace, cumulative: Doubles, region: Region)
     can_skew = model.shared == QUADRATIC
     if can_skew:
         allow_skew(skewed)
-        fit(skewed, work, cumulative)
+        fit_rival(skewed, work, cumulative, model.cost - _SKEW_GAIN)
     skew_gain = model.cost - skewed.cost
     if model.count < MAX_PEAKS:
         add_best_peak(rival, work, region)
-        fit(rival, work, cumulative)
+        fit_rival(rival, work, cumulative, min(model.cost - _PEAK_GAIN, skewed.cost))
         new, gain = rival.count - 1, (model.cost - rival.cost) / excess_variance(rival)
         sound = rival.converged and abs(rival.peaks[new, POSITION] - rival.centre) < rival.half_span
         for j in range(rival.count):
