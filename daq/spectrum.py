@@ -128,6 +128,10 @@ class Slice:
     def dead_percent(self) -> float:
         return 100 * dead_share(self.live_s, self.real_s)
 
+    def with_counts(self, counts: Counts, live_s: float, real_s: float) -> "Slice":
+        readings = self.temperature_c, self.high_voltage_v, self.calibration
+        return Slice(counts, live_s, real_s, self.end, self.times_estimated, *readings)
+
     def followed_by(self, later: "Slice") -> "Slice":
         """The sum of both, with the later one's time and readings."""
         return Slice(

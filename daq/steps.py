@@ -14,15 +14,17 @@ Steps = Generator[None, None, T]
 def abreast(works: Sequence[Steps[T]]) -> list[T]:
     """What each returns. All take one step, then all the next."""
     outcomes: dict[Steps[T], T] = {}
-    going = [_noting(work, outcomes) for work in works]
+    going = works
     while going:
-        going = [work for work in going if next(work, True) is None]
+        taking, going = going, []
+        for work in taking:
+            try:
+                next(work)
+                going.append(work)
+            except StopIteration as end:
+                outcomes[work] = end.value
     return [outcomes[work] for work in works]
 
 
 def alone(work: Steps[T]) -> T:
     return abreast([work])[0]
-
-
-def _noting(work: Steps[T], outcomes: dict[Steps[T], T]) -> Steps[None]:
-    outcomes[work] = yield from work

@@ -1,7 +1,7 @@
 """Gathers one detector's polls into intervals, and leaves out those of a pause."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Literal
 
@@ -165,7 +165,7 @@ class Accumulator:
         window = self.window() if new or (self._due and not self.pause) else None
         window = new if self._late else window
         if new is None and window is not None:
-            new = replace(window, counts=np.zeros_like(window.counts), live_s=0.0, real_s=0.0)
+            new = window.with_counts(np.zeros_like(window.counts), 0.0, 0.0)
         interval = Interval(
             self._name,
             time,

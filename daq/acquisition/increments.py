@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from enum import Enum, auto
 from numbers import Real
-from operator import attrgetter
 
 import numpy as np
 
@@ -17,8 +16,6 @@ BETWEEN_COUNTS = "nothing was counted between two saved counts"
 _MAX_COUNT = 2**48  # leaves room for sums in 64 bits
 _MAX_TIME_S = 2**33
 _NUMBERS = "real_s", "live_s", "age_s", "dead_per_count_s", "live_share", "end"
-_numbers_of = attrgetter(*_NUMBERS)
-_REAL_OR_NONE = type(None), Real
 _CLOCK_SLACK_S = 2.0  # some devices count whole seconds
 _CLOCK_SLACK_SHARE = 0.01
 _LEAST_LIVE_SHARE = 0.01
@@ -153,9 +150,10 @@ def check(readout: object) -> None:
     # argmin and argmax are quicker than min and max on an array this short.
     if counts.item(counts.argmin()) < 0 or counts.item(counts.argmax()) > _MAX_COUNT:
         raise DeviceError("the driver returned a negative or impossibly large count")
-    for name, number in zip(_NUMBERS, _numbers_of(readout), strict=True):
-        is_real = type(number) is float or isinstance(number, _REAL_OR_NONE)
-        if not is_real or not (number is None or 0 <= number <= _MAX_TIME_S):
+    for name in _NUMBERS:
+        if (number := getattr(readout, name)) is not None and not (
+            (type(number) is float or isinstance(number, Real)) and 0 <= number <= _MAX_TIME_S
+        ):
             raise DeviceError(f"the driver returned {name} = {number!r:.40}")
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daq.spectrum import Slice
-from daq.value import replace
 
 MAX_SLOTS = 256
 
@@ -60,7 +59,7 @@ class Ring:
             return None
         # The times are summed afresh, so that a year of rounding errors cannot build up.
         live_s, real_s = sum(self._live_s), sum(self._real_s)
-        return replace(newest, counts=self._sum, live_s=live_s, real_s=real_s)
+        return newest.with_counts(self._sum, live_s, real_s)
 
     def _empty(self, slot: int) -> None:
         if (held := self._slots[slot]) is not None:

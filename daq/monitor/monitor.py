@@ -9,7 +9,6 @@ from daq.analysis import Peak
 from daq.analysis.matching.evidence import Evidence, Sought
 from daq.analysis.matching.lines import match
 from daq.analysis.peak import has_peak_at, moved
-from daq.analysis.rebin import rebin
 from daq.config.monitor import MonitorConfig
 from daq.errors import InputError
 from daq.monitor import state
@@ -131,15 +130,20 @@ class Monitor:
         readings = [self._reading(line, peak, time, now) for line, peak in read]
         if gain.state.reference is None or gain.state.ended or watch.is_blind:
             return Assessment(readings, self._changes(), calibration, origin)
-        shift = gain.shift.after(watch.base.inverse())
+        base, spectrum = watch.base, gain.current
+        shift = gain.shift.after(base.inverse())
         yield
-        offset_err = gain.current.offset_err if gain.current else math.inf
+        if spectrum and spectrum.state.link == base:
+            stabilized = spectrum.steadied(part)
+        else:
+            stabilized = part.without(shift)
+        offset_err = spectrum.offset_err if spectrum else math.inf
         return Assessment(
             readings,
             self._changes(),
             calibration,
             origin,
-            rebin(part.counts, shift),
+            stabilized.counts,
             shift.gain,
             shift.gain * gain.gain_err,
             shift.offset(watch.zero_channel),

@@ -65,6 +65,7 @@ class ReferenceSpectrum:
         self._pending: Sum | None = None
         self._last: Sum | None = None
         self._more: Sum | None = None
+        self._steadied: tuple[Sum, GainShift, Sum] | None = None
         self.peaks: list[Peak] = []
         self._build(state.counts, state.peaks or peaks)
 
@@ -161,6 +162,13 @@ class ReferenceSpectrum:
         self.forget_pending()
         return True
 
+    def steadied(self, block: Sum) -> Sum:
+        """The block at this spectrum's gain. Both the reference and the stored sums ask for it."""
+        known, drift = self._steadied, self.state.drift
+        if not (known and known[0] is block and known[1] is drift):
+            known = self._steadied = block, drift, block.without(drift)
+        return known[2]
+
     def grow(self, hungry: bool) -> bool:
         """Add the block before the last, and tell whether the peaks were searched anew.
 
@@ -170,7 +178,7 @@ class ReferenceSpectrum:
         if not hungry and state.counts.total >= _GROWN * state.first_total:
             return False
         # A change may have begun within a block, which only the next one shows.
-        last, self._last = self._last, self.block.without(state.drift)
+        last, self._last = self._last, self.steadied(self.block)
         if last is None:
             return False
         self._more = last.added_to(self._more or state.counts)

@@ -27,6 +27,7 @@ class Kind(IntEnum):
 PING, FAREWELL = bytes([Kind.PINGREQ << 4, 0]), bytes([Kind.DISCONNECT << 4, 0])
 
 _RETAIN, _QOS_1 = 0x01, 0x02
+_PUBLISH_AT_QOS_1 = Kind.PUBLISH << 4 | _QOS_1
 _CLEAN_WITH_RETAINED_WILL_AT_QOS_1, _PASSWORD, _USERNAME = 0x2E, 0x40, 0x80
 _FIRST_FAILURE = 0x80
 _MORE = 0x80
@@ -64,8 +65,9 @@ def connect(who: Identity, mqtt5: bool) -> bytes:
 
 
 def publish(message: Message, number: int, mqtt5: bool) -> bytes:
-    head = _field(message.topic.encode()) + number.to_bytes(2) + _no_properties(mqtt5)
-    return _packet(Kind.PUBLISH << 4 | _QOS_1 | message.retain, head + message.payload)
+    topic = message.topic.encode()
+    parts = len(topic).to_bytes(2), topic, number.to_bytes(2), b"\0" * mqtt5, message.payload
+    return _packet(_PUBLISH_AT_QOS_1 | message.retain, b"".join(parts))
 
 
 def subscribe(pattern: str, number: int, mqtt5: bool) -> bytes:
@@ -132,12 +134,13 @@ def _packet(first: int, body: bytes) -> bytes:
 
 def _span(content: bytes | bytearray, start: int) -> tuple[int, int] | None:
     """Where that lies whose length is given at `start`. None if some of it is missing."""
-    length = 0
-    for place, byte in enumerate(content[start : start + 4]):
-        length += byte % _MORE << 7 * place
+    length, first, size = 0, start, len(content)
+    while first < size:
+        byte = content[first]
+        length += byte % _MORE << 7 * (first - start)
+        first += 1
         if byte < _MORE:
-            first = start + place + 1
-            return (first, first + length) if first + length <= len(content) else None
-    if len(content) >= start + 4:
-        raise ValueError("a length of over four bytes")
+            return (first, first + length) if first + length <= size else None
+        if first == start + 4:
+            raise ValueError("a length of over four bytes")
     return None

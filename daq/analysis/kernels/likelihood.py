@@ -48,6 +48,7 @@ SHAPE_TOLERANCE, CONTINUUM_TOLERANCE = 0.01, 0.002
 _STRAY = 0.03  # counts added to each bin and its mean, so that one stray count cannot steer a fit
 _MAX_EVALUATIONS = 32
 _SETTLED = 0.1  # in χ²: an update that promises less is the last one
+_HOPELESS = 0.25  # of what a rival has yet to gain: so is one that promises less than this
 _NEARLY_SETTLED = 4.0  # in χ²: a fit that stops this close to its best, two sigma, still counts
 _LEAST_LOG_SIGMA = math.log(0.25)  # channels: below this, all counts fall into one
 _MOST_LOW_TAIL, _MOST_HIGH_TAIL = 0.6, 0.4  # together they may take all of the area, but no more
@@ -76,7 +77,7 @@ def fit_rival(model: Model, work: Workspace, cumulative: Doubles, to_beat: float
             best = cost
             _read_parameters(model, work)
             promised = solve(work, size)
-            if promised < _SETTLED * max(1.0, cost / model.bins, cost - to_beat):
+            if promised < max(_SETTLED * max(1.0, cost / model.bins), _HOPELESS * (cost - to_beat)):
                 _goodness(model, work)
                 _write_parameters(model, work, 1.0)
                 best, model.converged = cost - promised, True

@@ -72,6 +72,8 @@ class Model:
     """Whether bins are weighted for the imperfection of the model as well as for their noise."""
     cost: float
     """The deviance plus the priors: what the fit minimises."""
+    bare_cost: float
+    """That of the background alone in this window, or 0 until it has been fitted."""
     misfit: float
     """Chi-squared with the fit's own weights."""
     chi2: float

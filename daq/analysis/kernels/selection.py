@@ -154,9 +154,14 @@ def _prune(model: Model, work: Workspace, cumulative: Doubles, region: Region, f
                 continue
             gain = 0.0
             without_peak(model, j, null)
-            if model.count > 1 or peak[SIGNIFICANCE] > _WORTH_A_REFIT:
+            if null.count:
                 fit(null, work, cumulative)
                 gain = max(null.cost - model.cost, 0.0) / noise
+            elif peak[SIGNIFICANCE] > _WORTH_A_REFIT:
+                if not model.bare_cost:
+                    fit(null, work, cumulative)
+                    model.bare_cost = null.cost
+                gain = max(model.bare_cost - model.cost, 0.0) / noise
             evidence = math.sqrt(gain) if resolved else 0.0
             # A peak without counts may still be needed for its step; it is an edge then.
             gross = abs(continuum_at(model, peak[POSITION])) * fwhm_of(model, j) + peak[AREA] + 1

@@ -52,6 +52,7 @@ def allow_curvature(model: Model) -> None:
     """A smooth continuum bends over distances like the energy itself; a rough one far sooner."""
     smooth = (model.half_span / max(model.centre, model.half_span)) ** 2
     rough = min(_LEAST_CURVATURE + _ROUGHNESS * smooth, FREE_CURVATURE)
+    model.bare_cost = 0.0
     model.curvature_prior = smooth if model.shared == QUADRATIC else rough
 
 
