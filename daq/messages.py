@@ -19,6 +19,8 @@ DetectorState = Literal["acquiring", "paused", "offline"]
 
 _FINEST = 1e6
 """Decimals beyond this part of a unit mean nothing, and would be stored with every result."""
+_NO_FRACTION = 1.5 * 2.0**52
+"""Doubles near this are whole numbers."""
 
 
 @value()
@@ -173,8 +175,8 @@ def peak_fields(peak: Peak, calibration: Calibration | None) -> PeakFields:
 
 
 def _rounded(number: float, finest: float = _FINEST) -> float:
-    """`round` goes by way of a string."""
-    return (number * finest + 0.5) // 1 / finest
+    """`round` to decimals goes by way of a string."""
+    return (number * finest + _NO_FRACTION - _NO_FRACTION) / finest
 
 
 def peaks(result: Result, stream: str) -> Peaks:

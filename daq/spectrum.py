@@ -66,6 +66,9 @@ class GainShift:
     def carry(self, calibration: Calibration) -> Calibration:
         """The calibration that gives each line its old energy in its new place."""
         slope, constant = 1 / self.gain, -self.shift / self.gain
+        if len(calibration.coefficients) == 2:  # nearly all are, and this runs for every result
+            offset, per_channel = calibration.coefficients
+            return Calibration((constant * per_channel + offset, slope * per_channel))
         terms: list[float] = []
         for coefficient in reversed(calibration.coefficients):  # Horner's rule, on polynomials
             carried = coefficient

@@ -6,7 +6,6 @@ reference they are expected to hold.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +29,7 @@ from daq.analysis.landmarks import (
 )
 from daq.analysis.peak import Peak
 from daq.spectrum import Doubles, GainShift
+from daq.value import value
 
 _ITERATIONS = 6
 _SETTLED_FWHM = 0.02
@@ -47,12 +47,11 @@ _OFFSET_RANGE = 0.02
 """A plausible change of offset, as a share of the channels."""
 
 
-class GainFit(NamedTuple):
+@value()
+class GainFit:
     shift: GainShift
     gain_err: float
     """With the offset as it is; infinite if nothing could be measured."""
-    offset_err: float
-    """With the gain free; infinite with a single landmark."""
     share: float
     """How much of the reference's structure is there: about 1 if all of it, 0 if none."""
     share_err: float
@@ -79,7 +78,7 @@ class Landmarks:
     def refine(self, counts: Doubles, near: GainShift, scale: float, least_scale: float) -> GainFit:
         """The best shift within a line's width of `near`."""
         fit = self._refine_from(counts, near, scale, least_scale)
-        centre, width = self._table[0, CENTRE], self._table[0, WIDTH]
+        centre, width = self._table.item(0, CENTRE), self._table.item(0, WIDTH)
         move = fit.shift.apply(centre) - near.apply(centre)
         if abs(move) < _STEP_FWHM * near.gain * width:
             return fit
@@ -93,10 +92,10 @@ class Landmarks:
         self, counts: Doubles, near: GainShift, scale: float, least_scale: float
     ) -> GainFit:
         table, threshold = self._table, self._threshold
-        gain, shift, *quality = _refine(
+        gain, shift, gain_err, share, share_err = _refine(
             counts, table, threshold, self._zero, near.gain, near.shift, scale, least_scale
         )
-        return GainFit(GainShift(gain, shift), *quality)
+        return GainFit(GainShift(gain, shift), gain_err, share, share_err)
 
 
 @inner
@@ -145,10 +144,10 @@ def _refine(
     shift: float,
     scale: float,
     least_scale: float,
-) -> tuple[float, float, float, float, float, float]:
+) -> tuple[float, float, float, float, float]:
     """Gauss-Newton steps on the landmarks' displacements, with outliers weighted down."""
     below, moves = running_sum(counts), np.empty((len(table), 4))
-    gain_err = offset_err = math.inf
+    gain_err = math.inf
     pivot, pivot_width = table[0, CENTRE], table[0, WIDTH]
     first_gain, first_shift, start = gain, shift, gain * pivot + shift
     loose = 1 / (_OFFSET_RANGE * len(below)) ** 2
@@ -156,21 +155,20 @@ def _refine(
         rows = _displacements(below, table, zero, gain, shift, scale, least_scale, moves)
         if rows == 0:
             break
-        gain_step, _, gain_err, _, cost = _straight_line(moves[:rows], 1e30)
+        gain_step, _, gain_err, cost = _straight_line(moves[:rows], 1e30)
         offset_step = 0.0
         if rows > 1:
             free = _straight_line(moves[:rows], loose)
-            offset_err = free[3]
-            if free[4] < cost - _OFFSET_CHI2:
+            if free[3] < cost - _OFFSET_CHI2:
                 gain_step, offset_step = free[0], free[1]
         gain, shift = gain + gain_step, shift + offset_step - zero * gain_step
         if abs(gain * pivot + shift - start) > _LONGEST_WALK_FWHM * first_gain * pivot_width:
-            gain, shift, gain_err, offset_err = first_gain, first_shift, math.inf, math.inf
+            gain, shift, gain_err = first_gain, first_shift, math.inf
             break
         if abs(gain_step) * (pivot - zero) + abs(offset_step) < _SETTLED_FWHM * pivot_width:
             break
     share, share_err = _presence(below, table, threshold, gain, shift, scale)
-    return gain, shift, gain_err, offset_err, share, share_err
+    return gain, shift, gain_err, share, share_err
 
 
 @inner
@@ -220,12 +218,12 @@ def _displacements(
 
 
 @inner
-def _straight_line(moves: Doubles, stiffness: float) -> tuple[float, float, float, float, float]:
+def _straight_line(moves: Doubles, stiffness: float) -> tuple[float, float, float, float]:
     """Fit moved = slope * arm + offset under a Cauchy loss, with stiffness * offset**2 added.
 
-    Returns slope, offset, their errors and the cost.
+    Returns slope, offset, the slope's error and the cost.
     """
-    slope = offset = slope_variance = offset_variance = 0.0
+    slope = offset = slope_variance = 0.0
     for attempt in range(4):
         ones, arms, squares, moved, moments, noise = stiffness, 0.0, 0.0, 0.0, 0.0, 0.0
         for row in range(len(moves)):
@@ -242,9 +240,9 @@ def _straight_line(moves: Doubles, stiffness: float) -> tuple[float, float, floa
         determinant = ones * squares - arms**2
         slope = (ones * moments - arms * moved) / determinant
         offset = (squares * moved - arms * moments) / determinant
-        slope_variance, offset_variance = noise / squares**2, squares / determinant
+        slope_variance = noise / squares**2
     cost = stiffness * offset**2
     for row in range(len(moves)):
         residual = moves[row, _MOVED] - slope * moves[row, _ARM] - offset
         cost += _OUTLIER_CHI2 * math.log1p(residual**2 / moves[row, _SCATTER] / _OUTLIER_CHI2)
-    return slope, offset, math.sqrt(slope_variance), math.sqrt(offset_variance), cost
+    return slope, offset, math.sqrt(slope_variance), cost

@@ -137,18 +137,8 @@ class Monitor:
             stabilized = spectrum.steadied(part)
         else:
             stabilized = part.without(shift)
-        offset_err = spectrum.offset_err if spectrum else math.inf
-        return Assessment(
-            readings,
-            self._changes(),
-            calibration,
-            origin,
-            stabilized.counts,
-            shift.gain,
-            shift.gain * gain.gain_err,
-            shift.offset(watch.zero_channel),
-            offset_err if offset_err < math.inf else None,
-        )
+        changes, err = self._changes(), shift.gain * gain.gain_err
+        return Assessment(readings, changes, calibration, origin, stabilized.counts, shift, err)
 
     def _reading(
         self, line: Line, peak: Peak, time: float, scale: Calibration | None

@@ -61,7 +61,6 @@ class ReferenceSpectrum:
         """The raw counts that were last judged."""
         self.doubtful = False
         """The landmarks seem to be gone, but there are too few counts to say."""
-        self.offset_err = math.inf
         self._pending: Sum | None = None
         self._last: Sum | None = None
         self._more: Sum | None = None
@@ -158,7 +157,7 @@ class ReferenceSpectrum:
         ):
             return False
         self.state.drift, self.state.drift_err = fit.shift, fit.gain_err
-        self.block, self.offset_err = block, fit.offset_err
+        self.block = block
         self.forget_pending()
         return True
 
@@ -193,7 +192,7 @@ class ReferenceSpectrum:
         """With the error of its share, the reference's own noise included."""
         landmarks, counts = self._landmarks, self.state.counts
         if not landmarks.significance:
-            return GainFit(near, math.inf, math.inf, -math.inf, 1.0), 1.0
+            return GainFit(near, math.inf, -math.inf, 1.0), 1.0
         by_counts = block.total / counts.total
         # If the rest of the counts are a new source's, the landmarks have grown only with time.
         by_time = block.live_s / counts.live_s if counts.live_s > 0 else 0.0
@@ -204,7 +203,7 @@ class ReferenceSpectrum:
         """A Kalman filter, which believes a precise or a surprising measurement at once."""
         if not fit.gain_err < 1:
             return
-        state, zero, self.offset_err = self.state, self.zero_channel, fit.offset_err
+        state, zero = self.state, self.zero_channel
         prior = state.drift_err**2 + (_WANDER_FWHM * self._landmarks.resolution) ** 2
         change, spread = fit.shift.gain - state.drift.gain, prior + fit.gain_err**2
         offset = fit.shift.offset(zero)

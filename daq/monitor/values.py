@@ -78,9 +78,10 @@ class Assessment:
     calibrated_from: Origin | None
     stabilized: Doubles | None = None
     """The new counts rebinned to the reference gain, or None while the gain is unknown."""
-    gain: float | None = None
-    """What was at channel x is now at `zero_channel + gain * (x - zero_channel) + offset`."""
+    shift: GainShift | None = None
+    """From the reference gain."""
     gain_err: float | None = None
-    offset: float | None = None
-    offset_err: float | None = None
-    """None while the spectrum has too little structure to tell an offset from a gain."""
+
+    @property
+    def gain(self) -> float | None:
+        return self.shift.gain if self.shift else None

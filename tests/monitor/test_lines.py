@@ -79,7 +79,7 @@ def test_drift_is_taken_from_the_zero_channel():
     rig.sim.gain_factor = 1.2
     found = rig.step()
     assert found.lines[0].drift_percent == pytest.approx(20, abs=0.3)
-    assert found.offset == pytest.approx(0, abs=1)
+    assert found.shift.offset(100) == pytest.approx(0, abs=1)
 
 
 def test_a_stated_reference_is_used_at_once_until_a_rebase():
