@@ -151,9 +151,10 @@ def check(readout: object) -> None:
     if counts.item(counts.argmin()) < 0 or counts.item(counts.argmax()) > _MAX_COUNT:
         raise DeviceError("the driver returned a negative or impossibly large count")
     for name in _NUMBERS:
-        if (number := getattr(readout, name)) is not None and not (
-            (type(number) is float or isinstance(number, Real)) and 0 <= number <= _MAX_TIME_S
-        ):
+        if (number := getattr(readout, name)) is None:
+            continue
+        is_real = type(number) is float or isinstance(number, Real)
+        if not (is_real and 0 <= number <= _MAX_TIME_S):
             raise DeviceError(f"the driver returned {name} = {number!r:.40}")
 
 

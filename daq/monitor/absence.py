@@ -20,6 +20,8 @@ _BLOCKS_TO_PART = 6
 """Few counts can make two peaks of a skewed one, so a channel that is on a peak gets more."""
 _FAINT = 2.5
 """The significance of a bump that may yet grow into the line."""
+_NARROWEST_FWHM = 1.5
+"""In channels. The counts of a narrower peak may not tell its width from its place."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +46,8 @@ def explain(
         "by its energy" if place is None else f"near channel {drift.apply(place):.0f} of {channels}"
     )
     advice, patience_s = "check the source, and where the line is said to be", math.inf
+    if place and has_peak_at([p for p in spectrum.peaks if p.fwhm < _NARROWEST_FWHM], place):
+        advice = "the peak there is too narrow to fit: use more channels, or a higher gain"
     if stray and not (place and _has_bump(spectrum, place)):
         patience_s = PLAIN_S
     if name in answer.ambiguous:

@@ -226,3 +226,10 @@ def test_a_channel_on_a_peak_is_called_ambiguous_only_if_more_counts_leave_it_so
         rig.step(Slice(random.poisson(20 + height * peaks), 60, 60, rig.time))
     asked = [alarm.time for alarm in rig.alarms if "more than one peak" in alarm.message]
     assert bool(asked) == (split_for > 2)
+
+
+def test_a_line_that_is_too_narrow_to_fit_is_called_that():
+    rig = Rig(preset="hpge", channels=2048, config={"lines": {"ba": {"channel": 243}}})
+    rig.until(lambda: rig.active, 150)
+    assert rig.monitor.condition == "blind"
+    assert "too narrow to fit: use more channels" in rig.alarms[0].message
