@@ -48,13 +48,23 @@ def _arguments(words: list[str]) -> dict[str, Any]:
     for word in words:
         key, equals, value = word.partition("=")
         if word.lstrip().startswith("{"):
-            try:
-                new = json.loads(word)
-            except (ValueError, RecursionError) as error:
-                raise InputError(f"not valid JSON: {error}") from None
+            new = _parsed(word)
         else:
-            new = {key: value} if equals else {"detector": word}
+            new = {key: _value(key, value)} if equals else {"detector": word}
         if twice := arguments.keys() & new.keys():
             raise InputError(f"{twice.pop()} is given twice; write arguments as KEY=VALUE")
         arguments |= new
     return arguments
+
+
+def _value(key: str, text: str) -> Any:
+    if key == "samples" and not text.startswith("["):
+        return [sample.strip() for sample in text.split(",")]
+    return _parsed(text) if key in ("samples", "details") else text
+
+
+def _parsed(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid JSON: {error}") from None

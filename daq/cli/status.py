@@ -43,6 +43,8 @@ def _show(answer: dict[str, Any]) -> None:
     from rich.console import Console
     from rich.table import Column, Table
 
+    from daq.scan.progress import RUNNING
+
     console = Console(markup=False, highlight=False)
     if not console.is_terminal:
         console.width = 200
@@ -58,9 +60,10 @@ def _show(answer: dict[str, Any]) -> None:
     fits = [Column(name, justify="right") for name in ("position", "drift/%")]
     table = Table("detector", "state", *numbers, "line", *fits, box=None, pad_edge=False)
     alarms = [("station", alarm) for alarm in answer["alarms"]]
+    scanned = {each["detector"] for each in answer["scans"].values() if each["state"] in RUNNING}
     for name, each in answer["detectors"].items():
         alarms += [(name, alarm) for alarm in each["alarms"]]
-        notes = [word for word in ("held", "count") if each[word]]
+        notes = [word for word in ("held", "count") if each[word]] + ["scan"] * (name in scanned)
         live = each["state"] == "acquiring" and each["seq"]
         rates = [f"{each['rate_cps']:,.1f}", f"{each['dead_percent']:.1f}"] if live else ["", ""]
         start = [name, ", ".join([each["state"], each["condition"], *notes]), *rates]

@@ -34,3 +34,19 @@ def test_a_terminal_counts_with_progress_and_sets_a_detector_up(tmp_path, mosqui
             "[detectors.nai.alarms]\nwarn_percent = 1.0"
             in mca_daq("status", config, "--toml").stdout
         )
+
+
+def test_a_scan_is_started_with_plain_words_and_shows_in_the_status(tmp_path, mosquitto):
+    scan = '[scans.crystal]\ndetector = "nai"\npositions = [1, 2]\nstage.driver = "manual"'
+    config = write_config(tmp_path, mosquitto.port, simulated() + scan)
+    with Running(tmp_path, "run", config) as daemon:
+        daemon.says("watching")
+        assert "watching, scan" not in mca_daq("status", config).stdout
+        for samples in ("007,8, 007", '["007", "8", "007"]'):
+            words = f"samples={samples}", 'details={"8": {"lot": "1"}}', "fresh=true"
+            started = mca_daq("send", config, "scan-start", "scan=crystal", *words)
+            assert json.loads(started.stdout)["repeated"] == ["007"]
+            assert "watching, scan" in mca_daq("status", config).stdout
+            assert mca_daq("send", config, "scan-abort", "scan=crystal").returncode == 0
+        spoilt = mca_daq("send", config, "scan-start", "scan=crystal", "samples=[A]")
+        assert (spoilt.returncode, "not valid JSON" in spoilt.stderr) == (2, True)
