@@ -121,3 +121,10 @@ def test_the_example_monitors_find_their_lines_and_see_their_drift(kind):
     rig.run(20)
     assert set(rig.readings) == set(detector.lines)
     assert {alarm.kind for alarm in rig.alarms} == {"gain-drift"}
+
+
+def test_a_line_too_weak_for_each_spectrum_is_said_to_be_read_less_often(trend, tmp_path):
+    _, out, _ = trend(*saved(tmp_path, [1] * 30, sources={"Cs-137": 0.6}, background_cps=0))
+    assert "read in only" in out and "of 30 spectra" in out
+    _, out, _ = trend(*saved(tmp_path, [1] * 6))
+    assert "read in only" not in out

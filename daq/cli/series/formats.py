@@ -47,7 +47,7 @@ def as_table(series: Series) -> str:
         ).rstrip()
         for row in rows
     ]
-    text += ["", *(_summary(readings) for readings in lines.values())]
+    text += ["", *(_summary(readings, len(series.steps)) for readings in lines.values())]
     text += ["", "Alarms (! marks a warning, !! an alarm):", *alarms] if alarms else ["No alarms."]
     return "\n".join(text) + "\n"
 
@@ -65,12 +65,14 @@ def _cells(reading: LineReading | None) -> tuple[str, str, str]:
     return f"{peak.position:.2f}", drift + _MARKS[reading.severity], f"{peak.fwhm:.2f}"
 
 
-def _summary(readings: list[tuple[int, LineReading]]) -> str:
+def _summary(readings: list[tuple[int, LineReading]], spectra: int) -> str:
     last = readings[-1][1]
     text = (
         f"{last.name}: reference {last.reference:.2f}, FWHM {last.reference_fwhm:.2f}; "
         f"warning at {last.warn_percent:.3g} %, alarm at {last.alarm_percent:.3g} %"
     )
+    if len(readings) < spectra:
+        text += f"; read in only {len(readings)} of {spectra} spectra"
     if len(readings) < 4:
         return text
     numbers, drifts, errors = np.array(
