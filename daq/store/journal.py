@@ -107,7 +107,10 @@ def _row(results: Sequence[Result], ids: SeriesIds) -> tuple[Any, ...]:
         added = whole_counts(exact, random.Random(results[0].interval.time).random())
         added -= raw[: len(added)]
     readings = [
-        (ids[each.interval.detector, reading.name], reading_point(reading, each.interval.new))
+        (
+            ids[each.interval.detector, reading.name],
+            reading_point(reading, each.interval.new or each.window),
+        )
         for each in results
         for reading in each.readings
     ]

@@ -75,7 +75,7 @@ def test_different_channel_counts_are_never_added(store, reader):
 def test_fewer_points_keep_means_errors_and_extremes(store, reader):
     results = Detector().results(400)
     spike = reading(results[7].interval.time, 104.0, drift=4.0, severity=2)
-    results[7] = changed(results[7], readings=[spike], new=None, stabilized=None)
+    results[7] = changed(results[7], readings=[spike], new=None, window=None, stabilized=None)
     store.commit(results, {})
     every, few = (reader.history("nai1", "cs137", points=limit) for limit in (None, 4))
 
@@ -87,6 +87,12 @@ def test_fewer_points_keep_means_errors_and_extremes(store, reader):
     assert few["severity"].tolist() == [2, 0, 0, 0]
     assert (few["temperature_c"].tolist(), few["high_voltage_v"][0]) == ([21.5] * 4, 800)
     assert len(reader.history("nai1", "cs137", MIDNIGHT + 50, MIDNIGHT + 100)) == 10
+
+
+def test_a_reading_of_counts_that_were_stored_before_has_their_temperature(store, reader):
+    (result,) = Detector().results(1)
+    store.commit([changed(result, new=None, stabilized=None)], {})
+    assert reader.history("nai1", "cs137")["temperature_c"].tolist() == [21.5]
 
 
 def test_a_line_has_its_latest_limits(store, reader):
