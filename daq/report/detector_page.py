@@ -30,6 +30,7 @@ _BADGES = ("WITHIN LIMITS", COLOURS["pass"]), ("REVIEW", _TINTS[1]), ("ALARM", _
 _LINES_A_PAGE, _MOST_LINES, _MOST_MARKS = 3, 12, 60
 _CHART_MM, _BETWEEN_MM, _AXIS_MM, _ROW_MM = 21.0, 7.0, 11.0, 3.1
 _FIRST_ALARMS, _FEW_GAPS, _THINNEST_GAP = 4, 3, 0.001
+_FEW_POINTS = 10
 _BOTTOM = HEIGHT - 27
 _FARTHEST = 20.0
 """A trend is carried forward for at most so many times the length of the period."""
@@ -49,9 +50,9 @@ def draw(report: Report) -> list[Page]:
         page.text(LEFT, "Checked by ______________________     Date ______________", 8, color=FAINT)
         page.y += 6
         page.paragraph(
-            f"Times are UTC, and errors one sigma. A point covers {duration(report.bin_s)}. Dotted "
-            "and dashed lines are the warning and alarm limits of position and FWHM, and elsewhere "
-            "2 and 3 sigma. Grey bands are gaps, and numbered lines are notes. "
+            f"Times are UTC, and errors one sigma. A point covers {duration(report.bin_s)} or "
+            "more. Dotted and dashed lines are the warning and alarm limits of position and FWHM, "
+            "and elsewhere 2 and 3 sigma. Grey bands are gaps, and numbered lines are notes. "
             f"mca-daq {version('mca-daq')}, page {number} of {len(pages)}.",
             6.5,
             color=FAINT,
@@ -168,7 +169,8 @@ def _draw_row(page: Page, report: Report, charts: Sequence[tuple[str, Chart]], d
             axes.vlines(
                 days, chart.values - chart.errors, chart.values + chart.errors, tints, lw=0.4
             )
-            axes.scatter(days, chart.values, s=3, c=tints, linewidths=0, zorder=3)
+            size = 3 if len(days) > _FEW_POINTS else 12
+            axes.scatter(days, chart.values, s=size, c=tints, linewidths=0, zorder=3)
         if chart.extremes:
             axes.vlines(days, *chart.extremes, BLUE, lw=1, alpha=0.2)
         levels = ((chart.centre,), INK, "-"), (chart.warning, _TINTS[1], ":")

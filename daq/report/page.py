@@ -106,7 +106,9 @@ class Page:
 def tick_dates(axes: Axes, most_ticks: int) -> None:
     ticks = dates.AutoDateLocator(minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(ticks)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, show_offset=False))  # type: ignore[no-untyped-call]
+    labels = dates.ConciseDateFormatter(ticks, show_offset=False)  # type: ignore[no-untyped-call]
+    labels.formats[-1] = labels.zero_formats[-1] = "%H:%M:%S"  # bare seconds are no time
+    axes.xaxis.set_major_formatter(labels)
 
 
 def render(pages: Sequence[Page], title: str) -> tuple[bytes, bytes]:

@@ -25,7 +25,7 @@ from daq.scan.verdict import LABELS, unit_of
 
 _BOTTOM_MM = 278.0
 _MOST_PAGES, _FEW = 50, 40
-_MOST_LOTS, _MOST_BARS, _MOST_FIGURES = 12, 60, 8
+_MOST_LOTS, _MOST_BARS, _MOST_BINS, _MOST_FIGURES = 12, 60, 40, 8
 _LEFT_MM, _WIDTH_MM, _HEIGHT_MM = (LEFT + 9, LEFT + 70, LEFT + 131), 47.0, 19.0
 _DAY_S = 86400
 
@@ -92,8 +92,11 @@ def _head(page: Page, summary: Summary, rows: Sequence[Row], kind: str) -> None:
         10,
     )
     period = f"{readable_time(rows[0]['time'])} to {readable_time(rows[-1]['time'])}"
-    key = "Dashed lines are limits. Green passed, amber is marginal, and red failed."
-    page.paragraph(f"Station {summary['station']}, {period}. {key}", 8, color=FAINT)
+    key = (
+        "Each figure is shown as a histogram, by lot if there are several, and over time. "
+        "Dashed lines are limits. Green passed, amber is marginal, and red failed."
+    )
+    page.paragraph(f"Station {summary['station']}, {period}. {key}", 8, 3, color=FAINT)
     if outdated := summary["outdated"]:
         text = f"{outdated:,} were judged by other limits or ranges than the present ones."
         page.paragraph(text, 8, color=COLOURS["marginal"])
@@ -158,9 +161,9 @@ def _distribution(page: Page, summary: Summary, rows: Sequence[Row], name: str) 
     page.y += 6
     values, lots = values_of(rows, name), list(grouped(rows, lot_of).items())[-_MOST_LOTS:]
     whole = page.axes(_LEFT_MM[0], _WIDTH_MM, _HEIGHT_MM, "", title)
-    bins = min(max(round(2 * math.sqrt(len(values))), 5), 40)
-    whole.hist(np.round(values, 9), bins, color=BLUE, edgecolor="white", linewidth=0.3)
+    whole.hist(values, _edges(values, limits), color=BLUE, edgecolor="white", linewidth=0.3)
     whole.locator_params(axis="y", integer=True, nbins=3)
+    whole.locator_params(axis="x", nbins=4)
     others = []
     if len(lots) > 1:
         others.append(axes := page.axes(_LEFT_MM[1], _WIDTH_MM, _HEIGHT_MM, "", ""))
@@ -178,12 +181,21 @@ def _distribution(page: Page, summary: Summary, rows: Sequence[Row], name: str) 
     first, last = _days([rows[0], rows[-1]])
     margin = 0.03 * (last - first) + 10 / _DAY_S
     axes.set_xlim(first - margin, last + margin)
-    tick_dates(axes, 5)
+    tick_dates(axes, 4)
     for limit in limits:
         whole.axvline(limit, color=COLOURS["fail"], linestyle="--", linewidth=0.8)
         for each in others:
             each.axhline(limit, color=COLOURS["fail"], linestyle="--", linewidth=0.8)
     page.y += _HEIGHT_MM + 7
+
+
+def _edges(values: Sequence[float], limits: Sequence[float]) -> list[float]:
+    """No bar is too thin to see on an axis that reaches the limits."""
+    low, high = min(values), max(values)
+    bins = min(max(round(2 * math.sqrt(len(values))), 5), _MOST_BINS)
+    width = max((high - low) / bins, float(np.ptp([low, high, *limits])) / _MOST_BINS, 1e-9)
+    bins = max(math.ceil((high - low) / width), 1)
+    return [(low + high) / 2 + 1.001 * width * (edge - bins / 2) for edge in range(bins + 1)]
 
 
 def _end_of(lot: str) -> str:
