@@ -56,9 +56,7 @@ def summed(
     except InputError as error:
         raise InputError(f"{error}, with --channels, --since or --until") from None
     if period is None:
-        raise selection.nothing(
-            "counts" if channels is None else f"spectra with {channels} channels"
-        )
+        raise selection.nothing("counts" if channels is None else f"{channels}-channel spectra")
 
     spectrum = replace(period.spectrum, title=name + ", stabilized" * stabilized)
     remarks = [

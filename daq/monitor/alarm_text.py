@@ -65,7 +65,8 @@ def lost(line: Line, place: float, channels: int) -> str:
     )
     return (
         f"{_title(line)} has been missing from channel {place:.1f} since "
-        f"{moment(reference.lost_since)}, where it gave {reference.area_per_s:.3g} counts/s; {why}"
+        f"{moment(reference.lost_since)}, where it last gave {reference.area_per_s:.3g} counts/s; "
+        f"{why}"
     )
 
 

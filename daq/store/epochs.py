@@ -112,7 +112,7 @@ def combine(
 
     if moved:
         remarks.append(
-            f"the gain was another {_when(moved)}; those counts are brought to this scale"
+            f"the gain was different {_when(moved)}; those counts are brought to this scale"
         )
     if (unknown := sum(part.counts.sum() for part in mixed)) > 0:
         share = unknown / counts.sum()
