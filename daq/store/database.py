@@ -241,7 +241,7 @@ def open_to_write(path: Path) -> sqlite3.Connection:
             PRAGMA secure_delete = OFF;
             PRAGMA temp_store = MEMORY;
             PRAGMA cache_size = -16000;
-            PRAGMA wal_autocheckpoint = 8000;
+            PRAGMA wal_autocheckpoint = 15000;
             PRAGMA journal_size_limit = 16777216;
             """
         )

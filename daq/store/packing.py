@@ -10,14 +10,19 @@ from numpy.typing import NDArray
 from daq.spectrum import Counts
 
 _FRAME = zstandard.FRAME_HEADER
+_FEW_MATCHES = zstandard.ZstdCompressionParameters.from_level(
+    1, min_match=7, hash_log=12, write_checksum=True
+)
+"""Among counts and digits, a short or distant match takes more room than it saves."""
 _NO_TIME = b"\xff" * 8
 """Points that are not packed begin with a time or the number of a series, which this is not."""
 
 
 def compress(content: bytes | memoryview, like: bytes = b"") -> bytes:
     """What it shares with `like` takes no room, and `expand` then needs the same."""
-    compressor = zstandard.ZstdCompressor(1, _dictionary(like), write_checksum=True)
-    return compressor.compress(content)
+    if like:
+        return zstandard.ZstdCompressor(1, _dictionary(like), write_checksum=True).compress(content)
+    return zstandard.ZstdCompressor(compression_params=_FEW_MATCHES).compress(content)
 
 
 def is_compressed(stored: bytes) -> bool:
