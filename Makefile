@@ -14,7 +14,7 @@ run: $(VENV)/.product
 test: $(VENV)/.tools
 	$(BIN)/python -m compileall -q daq drivers
 	$(BIN)/python -c "import asyncio, daq.station.compiler as c; asyncio.run(c.load_kernels()) or asyncio.run(c.compile_kernels())"
-	$(BIN)/pytest -n 5 --dist worksteal $(TESTS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 5 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

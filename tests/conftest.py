@@ -1,11 +1,15 @@
 import asyncio
 import contextlib
+import gc
 import os
 import threading
 
 import pytest
 
 from tests.lab import Mosquitto, Subscriber
+from tests.needs import ROOT
+
+gc.set_threshold(50_000)  # as the program does
 
 LEAVING_S = 5
 LONGEST = "test_dashboard", "test_first_day", "test_first_start", "test_torture"
@@ -56,6 +60,14 @@ def _no_leaks():
 def _no_state_at_home(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "state"))
     monkeypatch.delenv("STATE_DIRECTORY", raising=False)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _programs_run_without_scipy():
+    """As users have them. Numba would import it, which adds a sixth to each start."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(ROOT / "tests" / "without_scipy"), prepend=os.pathsep)
+        yield
 
 
 @pytest.fixture
