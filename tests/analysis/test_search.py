@@ -188,3 +188,14 @@ def test_the_lines_of_measured_spectra_are_found(random, kept):
                 for line in entry["lines"]
             ]
     assert np.mean(hits) >= 0.98
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_error_of_a_doppler_broadened_line_reaches_its_visible_width(seed):
+    broad = 16_500 * core(8192, 2480, 13) + 13_500 * core(8192, 2480, 23.5)
+    narrow = sum(500 * core(8192, position, 7.5) for position in (1200, 3212, 5700))
+    counts = np.random.default_rng(seed).poisson(
+        20 * np.exp(-np.arange(8192) / 3000) + broad + narrow
+    )
+    (peak,) = (peak for peak in find_peaks(counts) if abs(peak.position - 2480) < 40)
+    assert peak.fwhm == pytest.approx(np.sum(broad > broad.max() / 2), abs=1.5 * peak.fwhm_err)

@@ -53,6 +53,7 @@ _TRUSTED_MISFIT, _TRUSTED_RIGID_MISFIT = 0.25, 0.05
 _TRUSTED_POSITION_ERR, _TRUSTED_AREA_ERR = 0.3, 0.4  # of the FWHM, and of the area
 _MISFIT_MODES = 4.0  # a wrong shape's χ² does not average out: it lies in about so many patterns
 _TAIL_DOUBT = 0.15  # of the tails: how much of them could as well be core or background
+_SMALL_TAILS = 1 / 3  # of the area: larger ones widen a peak with the square of their share
 _TRUSTED_MARGIN = 0.7  # FWHM: the window must reach well down both flanks
 
 
@@ -62,7 +63,7 @@ def _error(model: Model, j: int, parameter: int) -> float:
     peak, tails = model.peaks[j], model.tail_share[LOW] + model.tail_share[HIGH]
     misfit = shape_misfit(model) / max(model.ndf / 3, _MISFIT_MODES)
     variance = peak[AREA_ERR + parameter] ** 2 * (1 + misfit) + peak[CHOICE_VARIANCE + parameter]
-    unit = (peak[AREA], math.exp(peak[LOG_SIGMA]), 1.0)[parameter]
+    unit = (peak[AREA], math.exp(peak[LOG_SIGMA]), max(1.0, tails / _SMALL_TAILS))[parameter]
     return math.sqrt(variance + (_TAIL_DOUBT * tails * unit) ** 2)
 
 
