@@ -6,10 +6,11 @@ import threading
 
 import pytest
 
+from daq.__main__ import _OBJECTS_BETWEEN_COLLECTIONS
 from tests.lab import Mosquitto, Subscriber
 from tests.needs import ROOT
 
-gc.set_threshold(50_000)  # as the program does
+gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
 LEAVING_S = 5
 LONGEST = "test_dashboard", "test_first_day", "test_first_start", "test_torture"

@@ -43,7 +43,7 @@ def send(
 
 
 def _arguments(words: list[str]) -> dict[str, Any]:
-    """Values stay text, so that a sample called 007 keeps its name: the daemon converts them."""
+    """Single values stay text, so that a sample 007 keeps its name: the daemon converts them."""
     arguments: dict[str, Any] = {}
     for word in words:
         key, equals, value = word.partition("=")
