@@ -11,7 +11,7 @@ from bench.verdict import verdict
 from daq_drivers.sim import SimOptions, Simulator
 from tests.lab import mca_daq
 
-FILES, LEAST_GAIN = 3000, 1.3
+FILES, ROUNDS, LEAST_GAIN = 3000, 3, 1.3
 
 
 def fill(folder):
@@ -38,8 +38,8 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         files = fill(Path(name))
         for command in (["analyze", "--csv"], ["trend"]):
-            alone_s, alone = timed({min(cores)}, *command, *files)
-            spread_s, spread = timed(cores, *command, *files)
+            runs = [timed(some, *command, *files) for some in [{min(cores)}, cores] * ROUNDS]
+            (alone_s, alone), (spread_s, spread) = min(runs[::2]), min(runs[1::2])
             ratio = alone_s / spread_s
             print(f"| `{' '.join(command)}` | {alone_s:.1f} | {spread_s:.1f} | {ratio:.2f} |")
             targets[f"{command[0]} gains {LEAST_GAIN} times"] = ratio >= LEAST_GAIN

@@ -5,6 +5,7 @@ Each case runs the real daemon, with tracking, alarms, the store, the web server
 
 import argparse
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,7 @@ CASES = {
     "165": (165, 2, ""),
     "1650": (1650, 2, ""),
     "1650-every-second": (1650, 1, ""),
+    "two-stations": (825, 1, ""),
     "64-hpge": (64, 1, HPGE),
     "overload": (1650, 0.2, ""),
 }
@@ -77,19 +79,28 @@ def targets(case, r):
     yield f"{r.cpu_percent:.1f} % of a core", r.cpu_percent < (2 if case == "one" else 150)
 
 
+def judged(case, seconds):
+    """Two stations share a calorimeter and the machine, and each must meet the targets."""
+    names = [f"{case}, {each}" for each in "AB"] if case == "two-stations" else [case]
+    with ThreadPoolExecutor() as pool:
+        runs = {name: pool.submit(measure, *CASES[case], seconds) for name in names}
+    return {
+        f"{name}: {figure}": met
+        for name, run in runs.items()
+        for figure, met in targets(case, run.result())
+    }
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--seconds", type=int, default=60)
     arguments = parser.parse_args()
     warm_up()
-    verdict(
-        {
-            f"{case}: {figure}": met
-            for case in arguments.cases or CASES
-            for figure, met in targets(case, measure(*CASES[case], arguments.seconds))
-        }
-    )
+    figures = {}
+    for case in arguments.cases or CASES:
+        figures |= judged(case, arguments.seconds)
+    verdict(figures)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """What browsers and scrapes cost a calorimeter: python -m bench.web
 
 The real daemon is watched from its start: by two live feeds, a third that never reads, and a scrape
-and a status request every 5 s. Then it runs alone, for the CPU that this saves.
+and a status request every 5 s. Then it is watched and left alone in turns, for the CPU that this
+adds.
 """
 
 import argparse
@@ -16,7 +17,9 @@ import numpy as np
 from bench.station import detectors, trial
 from bench.verdict import verdict
 
-SCRAPE_S = 5
+SCRAPE_S, TURN_S = 5, 10
+# Each part of a minute is watched equally often, since the store has its chores once a minute.
+TURNS = ([True, False] * 3 + [False, True] * 3) * 2
 UPGRADE = (
     b"GET /api/live HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
     b"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
@@ -52,6 +55,16 @@ async def watch(port, seconds):
     return sum(sizes) / 2, scrapes
 
 
+def added_cpu(run, port):
+    """In short turns, so that a machine whose speed varies treats both sides alike."""
+    cpu_s = {True: 0.0, False: 0.0}
+    for watched in TURNS:
+        before_s = run.cpu_s()
+        asyncio.run(watch(port, TURN_S) if watched else asyncio.sleep(TURN_S))
+        cpu_s[watched] += run.cpu_s() - before_s
+    return cpu_s[True] / cpu_s[False] - 1
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--detectors", type=int, default=1650)
@@ -63,16 +76,12 @@ def main():
     with trial(detectors(count, poll_s=interval_s, interval_s=interval_s, window_s=20)) as run:
         port = tomllib.loads(run.config.read_text())["web"]["port"]
         feed_bytes, scrapes = asyncio.run(watch(port, seconds))
-        watched_until, marks = time.time(), [run.cpu_s()]
-        asyncio.run(watch(port, seconds))
-        marks.append(run.cpu_s())
-        time.sleep(seconds)
-        marks.append(run.cpu_s())
+        watched_until = time.time()
+        added = added_cpu(run, port)
         share, latencies = run.delivery(run.launched, watched_until, interval_s)
     size, took_s = np.median(scrapes, axis=0)
     arrived, p99_s = 100 * share, np.percentile(latencies, 99)
-    watched_s, alone_s = np.diff(marks)
-    feed_kb_s, added = feed_bytes / seconds / 1e3, watched_s / alone_s - 1
+    feed_kb_s = feed_bytes / seconds / 1e3
     verdict(
         {
             f"{arrived:.1f} % of the results arrive": arrived >= 99,
