@@ -26,9 +26,12 @@ class Unrepeated(logging.Filter):
     def __init__(self) -> None:
         super().__init__()
         self._recent: OrderedDict[str, _Repeats] = OrderedDict()
+        self._swept = 0.0
 
     def filter(self, record: logging.LogRecord) -> bool:
         text, now = record.getMessage(), record.created
+        if abs(now - self._swept) > _FIRST_QUIET_S:
+            self._sweep(now)
         repeats = self._recent.setdefault(text, _Repeats(now + _FIRST_QUIET_S))
         self._recent.move_to_end(text)
         if len(self._recent) > _REMEMBERED:
@@ -44,6 +47,13 @@ class Unrepeated(logging.Filter):
         else:
             self._recent[text] = _Repeats(now + _FIRST_QUIET_S, seen=1)
         return True
+
+    def _sweep(self, now: float) -> None:
+        """Most texts come only once, since they hold a figure or a time."""
+        self._swept = now
+        for text, repeats in list(self._recent.items()):
+            if repeats.seen == 1 and repeats.until <= now:
+                del self._recent[text]
 
 
 class _ForTheJournal(logging.Formatter):
