@@ -219,7 +219,10 @@ class EmulatedDriverContract(DriverContract):
                 device.unplug()
                 await tally.until(lambda: tally.failures)
                 device.power_cycle()
+                before = device.truth().sum()
                 device.plug()
+                # A driver that lags has counts from before to hand over first.
+                await tally.until(lambda: tally.gaps or tally.total.sum() > before)
                 await tally.more()
                 await self._settle(device, tally, exact=False)
 

@@ -1,5 +1,6 @@
 """Every driver, on each of its links, against the suite that plugin authors get."""
 
+import asyncio
 from types import MappingProxyType as Table
 
 import pytest
@@ -57,6 +58,10 @@ class TestFolder(testing.EmulatedDriverContract):
 
 class TestFolderOfRunningTotals(TestFolder):
     emulator_options = Table({"seed": 8, "speed": 100, "cumulative": True})
+
+    def test_a_host_that_lags_finds_the_gap_too(self, monkeypatch):
+        monkeypatch.setattr(testing.Tally, "analysed", lambda _: asyncio.sleep(0.1))
+        self.test_a_power_cycle_leaves_a_gap_and_no_spike()
 
 
 class TestEpics(testing.EmulatedDriverContract):
