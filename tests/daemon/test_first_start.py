@@ -7,7 +7,7 @@ import pytest
 
 from daq.store.reader import StoreReader
 from tests.lab import mca_daq, simulated, wait_for
-from tests.web.client import daemon_with_web
+from tests.web.client import compilers, daemon_with_web
 
 PREPARING = "preparing the analysis"
 
@@ -45,10 +45,9 @@ def test_it_shows_and_stores_counts_at_once_and_analyses_them_later(cold, tmp_pa
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
 def test_the_compilers_end_with_the_daemon(cold, how):
-    daemon = psutil.Process(cold.daemon.process.pid)
-    compilers = wait_for(lambda: len(children := daemon.children()) == 2 and children)
+    children = compilers(cold.daemon)
     assert cold.daemon.stop(how) == (0 if how == signal.SIGTERM else -how)
-    wait_for(lambda: all(map(has_ended, compilers)), patience_s=20)
+    wait_for(lambda: all(map(has_ended, children)), patience_s=20)
 
 
 def has_ended(process):

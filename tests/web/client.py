@@ -5,7 +5,9 @@ import json
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
-from tests.lab import PATIENCE_S, Mosquitto, Running, free_port, write_config
+import psutil
+
+from tests.lab import PATIENCE_S, Mosquitto, Running, free_port, wait_for, write_config
 
 
 @dataclass
@@ -53,3 +55,24 @@ def daemon_with_web(folder, tables, web=""):
             client.daemon.says("running: station")
             yield client
             assert "Traceback" not in client.daemon.output
+
+
+def compilers(daemon):
+    def running():
+        children = psutil.Process(daemon.process.pid).children()
+        return [each for each in children if "fill_the_cache" in " ".join(each.cmdline())]
+
+    return wait_for(lambda: len(found := running()) == 2 and found)
+
+
+@contextmanager
+def still_preparing(daemon):
+    """Holds the compilers of a first start, so that a test need not race them."""
+    held = compilers(daemon)
+    for each in held:
+        each.suspend()
+    try:
+        yield
+    finally:
+        for each in held:
+            each.resume()

@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 
 from tests.lab import PATIENCE_S, Running, free_port, simulated
 from tests.web.browser import HOSTILE, SPECTRUM, browsing, button, holds
-from tests.web.client import daemon_with_web
+from tests.web.client import daemon_with_web, still_preparing
 
 
 def see_the_spectrum_update_under_a_zoom(page):
@@ -107,7 +107,11 @@ def test_on_a_phone_the_worst_comes_first_and_a_silent_daemon_is_obvious(tmp_pat
 
 def test_the_first_start_shows_the_spectrum_while_the_analysis_is_prepared(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
-    with daemon_with_web(tmp_path, simulated()) as client, browsing(client.url) as page:
+    with (
+        daemon_with_web(tmp_path, simulated()) as client,
+        still_preparing(client.daemon),
+        browsing(client.url) as page,
+    ):
         expect(page.locator("#banner")).to_contain_text("preparing the analysis")
         holds(page, "document.querySelector('.thumbnail .counts')?.getAttribute('d')")
         page.locator("a.card").click()
