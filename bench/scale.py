@@ -15,15 +15,23 @@ from bench.verdict import verdict
 from daq.station.compiler import warm_up
 from daq.store.reader import StoreReader
 
-HPGE = 'preset = "hpge"\nchannels = 16384'
+
+@dataclass
+class Case:
+    detectors: int
+    interval_s: float
+    device: str = ""
+    stations: int = 1
+
+
 CASES = {
-    "one": (1, 5, ""),
-    "165": (165, 2, ""),
-    "1650": (1650, 2, ""),
-    "1650-every-second": (1650, 1, ""),
-    "two-stations": (825, 1, ""),
-    "64-hpge": (64, 1, HPGE),
-    "overload": (1650, 0.2, ""),
+    "one": Case(1, 5),
+    "165": Case(165, 2),
+    "1650": Case(1650, 2),
+    "1650-every-second": Case(1650, 1),
+    "two-stations": Case(1650, 1, stations=2),
+    "64-hpge": Case(64, 1, 'preset = "hpge"\nchannels = 16384'),
+    "overload": Case(1650, 0.2),
 }
 WINDOW_S = 20
 
@@ -40,10 +48,11 @@ class Figures:
     """The most by which a detector's stored real time falls short of the time that it ran."""
 
 
-def measure(count, interval_s, device, seconds):
+def measure_station(case, seconds):
     """From the first result on."""
+    count, interval_s = case.detectors // case.stations, case.interval_s
     timing = {"poll_s": interval_s, "interval_s": interval_s, "window_s": WINDOW_S}
-    with trial(detectors(count, device, **({} if interval_s == 5 else timing))) as run:
+    with trial(detectors(count, case.device, **({} if interval_s == 5 else timing))) as run:
         began, cpu_s = time.time(), run.cpu_s()
         time.sleep(seconds)
         cpu_s, until = run.cpu_s() - cpu_s, time.time()
@@ -64,6 +73,21 @@ def measure(count, interval_s, device, seconds):
         )
 
 
+def measure(case, seconds):
+    """The stations run side by side. Their costs add up, and otherwise the worst counts."""
+    with ThreadPoolExecutor() as pool:
+        runs = list(pool.map(lambda _: measure_station(case, seconds), range(case.stations)))
+    return Figures(
+        min(run.arrived_percent for run in runs),
+        max(run.p99_s for run in runs),
+        sum(run.cpu_percent for run in runs),
+        sum(run.memory_mb for run in runs),
+        max(run.first_s for run in runs),
+        {alarm for run in runs for alarm in run.alarms},
+        max(run.uncounted_s for run in runs),
+    )
+
+
 def targets(case, r):
     alarms = ", ".join(r.alarms) or "none"
     yield f"at most {r.memory_mb:.0f} MB", r.memory_mb < (1500 if case == "overload" else 1000)
@@ -79,18 +103,6 @@ def targets(case, r):
     yield f"{r.cpu_percent:.1f} % of a core", r.cpu_percent < (2 if case == "one" else 150)
 
 
-def judged(case, seconds):
-    """Two stations share a calorimeter and the machine, and each must meet the targets."""
-    names = [f"{case}, {each}" for each in "AB"] if case == "two-stations" else [case]
-    with ThreadPoolExecutor() as pool:
-        runs = {name: pool.submit(measure, *CASES[case], seconds) for name in names}
-    return {
-        f"{name}: {figure}": met
-        for name, run in runs.items()
-        for figure, met in targets(case, run.result())
-    }
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
@@ -98,8 +110,9 @@ def main():
     arguments = parser.parse_args()
     warm_up()
     figures = {}
-    for case in arguments.cases or CASES:
-        figures |= judged(case, arguments.seconds)
+    for name in arguments.cases or CASES:
+        measured = measure(CASES[name], arguments.seconds)
+        figures |= {f"{name}: {figure}": met for figure, met in targets(name, measured)}
     verdict(figures)
 
 
