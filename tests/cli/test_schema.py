@@ -8,6 +8,7 @@ from paho.mqtt.client import topic_matches_sub
 from daq.cli.catalogue import SUBJECTS, json_schema
 from daq.config import load
 from daq.daemon import running
+from tests.cli.in_process import command
 from tests.lab import mca_daq, simulated, until, write_config
 from tests.needs import ROOT
 
@@ -80,7 +81,7 @@ def test_a_mistake_does_not_fit(config_checker, text):
 
 
 def test_the_command_writes_a_valid_schema_for_each_name(tmp_path):
-    assert mca_daq("schema", "--out", tmp_path / "new").returncode == 0
+    assert command("schema", "--out", tmp_path / "new").returncode == 0
     for name in SUBJECTS:
         Draft202012Validator.check_schema(json.loads((tmp_path / f"new/{name}.json").read_text()))
 

@@ -4,7 +4,8 @@ import pty
 import subprocess
 from contextlib import suppress
 
-from tests.lab import Running, mca_daq, simulated, write_config
+from tests.cli.in_process import command
+from tests.lab import Running, simulated, write_config
 from tests.needs import MCA_DAQ
 
 
@@ -26,13 +27,13 @@ def test_a_terminal_counts_with_progress_and_sets_a_detector_up(tmp_path, mosqui
         daemon.says("watching")
         text = on_a_terminal("send", config, "count", "live_s=80")
         assert ("of 80 s live" in text, "net cps" in text, "{" in text) == (True, True, False)
-        assert json.loads(mca_daq("send", config, "count", "live_s=1").stdout)["live_s"] >= 1
-        assert mca_daq("send", config, "calibrate", "points=[[226,661.657]]").returncode == 0
-        assert mca_daq("send", config, "limits", "warn_percent=1").returncode == 0
-        assert "warn_percent = 1.0, set by command" in mca_daq("status", config).stdout
+        assert json.loads(command("send", config, "count", "live_s=1").stdout)["live_s"] >= 1
+        assert command("send", config, "calibrate", "points=[[226,661.657]]").returncode == 0
+        assert command("send", config, "limits", "warn_percent=1").returncode == 0
+        assert "warn_percent = 1.0, set by command" in command("status", config).stdout
         assert (
             "[detectors.nai.alarms]\nwarn_percent = 1.0"
-            in mca_daq("status", config, "--toml").stdout
+            in command("status", config, "--toml").stdout
         )
 
 
@@ -41,12 +42,12 @@ def test_a_scan_is_started_with_plain_words_and_shows_in_the_status(tmp_path, mo
     config = write_config(tmp_path, mosquitto.port, simulated() + scan)
     with Running(tmp_path, "run", config) as daemon:
         daemon.says("watching")
-        assert "watching, scan" not in mca_daq("status", config).stdout
+        assert "watching, scan" not in command("status", config).stdout
         for samples in ("007,8, 007", '["007", "8", "007"]'):
             words = f"samples={samples}", 'details={"8": {"lot": "1"}}', "fresh=true"
-            started = mca_daq("send", config, "scan-start", "scan=crystal", *words)
+            started = command("send", config, "scan-start", "scan=crystal", *words)
             assert json.loads(started.stdout)["repeated"] == ["007"]
-            assert "watching, scan" in mca_daq("status", config).stdout
-            assert mca_daq("send", config, "scan-abort", "scan=crystal").returncode == 0
-        spoilt = mca_daq("send", config, "scan-start", "scan=crystal", "samples=[A]")
+            assert "watching, scan" in command("status", config).stdout
+            assert command("send", config, "scan-abort", "scan=crystal").returncode == 0
+        spoilt = command("send", config, "scan-start", "scan=crystal", "samples=[A]")
         assert (spoilt.returncode, "not valid JSON" in spoilt.stderr) == (2, True)

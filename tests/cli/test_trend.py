@@ -6,21 +6,15 @@ import pytest
 
 import daq
 from bench.rig import Rig
-from daq.cli import main
 from daq.config.loading import load
+from tests.cli.in_process import command
 
 CONFIGS = Path(__file__).parents[2] / "config"
 
 
-@pytest.fixture
-def trend(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr("sys.argv", ["mca-daq", "trend", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
+def trend(*arguments):
+    done = command("trend", *arguments)
+    return done.returncode, done.stdout, done.stderr
 
 
 def saved(folder, gains, suffix=".spe", **device):
@@ -40,7 +34,7 @@ def on(topic, out):
 
 
 @pytest.mark.parametrize("suffix", [".spe", ".txt"])
-def test_json_has_a_reading_for_each_spectrum_and_the_alarms(trend, tmp_path, suffix):
+def test_json_has_a_reading_for_each_spectrum_and_the_alarms(tmp_path, suffix):
     files = saved(tmp_path, [1, 0.99, 0.98, 1], suffix)
     status, out, _ = trend(*files, "--line", "cs=230", "--json")
     assert status == 0
@@ -50,7 +44,7 @@ def test_json_has_a_reading_for_each_spectrum_and_the_alarms(trend, tmp_path, su
     assert [each["severity"] for each in on("/alarm/gain-drift/cs", out)] == [1, 2, 0]
 
 
-def test_limits_can_be_tried_in_a_table_and_a_plot(trend, tmp_path):
+def test_limits_can_be_tried_in_a_table_and_a_plot(tmp_path):
     files = saved(tmp_path, [1, 1.001, 1.002, 1.003])
     status, out, _ = trend(*files)
     assert status == 0
@@ -61,14 +55,14 @@ def test_limits_can_be_tried_in_a_table_and_a_plot(trend, tmp_path):
     assert (tmp_path / "trend.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_lines_and_limits_can_come_from_a_configuration(trend, tmp_path):
+def test_lines_and_limits_can_come_from_a_configuration(tmp_path):
     _, out, _ = trend(
         *saved(tmp_path, [1, 1.012]), "--config", CONFIGS / "nai-monitor.toml", "--json"
     )
     assert on("mca/nai-monitor/detector/nai/alarm/gain-drift/cs137", out)[0]["severity"] == 2
 
 
-def test_adopted_lines_may_leave_with_their_samples(trend, tmp_path):
+def test_adopted_lines_may_leave_with_their_samples(tmp_path):
     files = []
     for number, sample in enumerate(["Co-60", "Cs-137", "Eu-152", "Co-60"]):
         spectrum = Rig(number, preset="hpge", sources={sample: 50}).acquire(3600).as_spectrum()
@@ -80,7 +74,7 @@ def test_adopted_lines_may_leave_with_their_samples(trend, tmp_path):
     assert "/alarm/" not in out
 
 
-def test_a_bad_file_is_named_and_the_others_are_used(trend, tmp_path):
+def test_a_bad_file_is_named_and_the_others_are_used(tmp_path):
     first, second = saved(tmp_path, [1, 1])
     (other,) = saved(tmp_path, [1], ".txt", channels=512)
     status, out, err = trend(first, tmp_path / "missing.spe", other, second, "--json")
@@ -89,7 +83,7 @@ def test_a_bad_file_is_named_and_the_others_are_used(trend, tmp_path):
     assert len(on("/peaks", out)) == 2
 
 
-def test_a_line_that_is_not_there_is_named(trend, tmp_path):
+def test_a_line_that_is_not_there_is_named(tmp_path):
     status, _, err = trend(*saved(tmp_path, [1]), "--line", "x=1000", "--plot", tmp_path / "t.svg")
     assert status == 0
     assert "line x was not found" in err
@@ -107,7 +101,7 @@ def test_a_line_that_is_not_there_is_named(trend, tmp_path):
         (["--plot", "trend.doc"], ".png"),
     ],
 )
-def test_bad_options_are_refused_before_any_work(trend, arguments, complaint):
+def test_bad_options_are_refused_before_any_work(arguments, complaint):
     status, out, err = trend("any.spe", *arguments)
     assert (status, out) == (2, "")
     assert complaint in err
@@ -123,7 +117,7 @@ def test_the_example_monitors_find_their_lines_and_see_their_drift(kind):
     assert {alarm.kind for alarm in rig.alarms} == {"gain-drift"}
 
 
-def test_a_line_too_weak_for_each_spectrum_is_said_to_be_read_less_often(trend, tmp_path):
+def test_a_line_too_weak_for_each_spectrum_is_said_to_be_read_less_often(tmp_path):
     _, out, _ = trend(*saved(tmp_path, [1] * 30, sources={"Cs-137": 0.6}, background_cps=0))
     assert "read in only" in out and "of 30 spectra" in out
     _, out, _ = trend(*saved(tmp_path, [1] * 6))

@@ -7,6 +7,7 @@ import socket
 import pytest
 
 from daq.store.reader import StoreReader
+from tests.cli.in_process import command
 from tests.lab import Running, Subscriber, full_disk, mca_daq, simulated, wait_for, write_config
 
 PEAKS = "detector/nai/peaks"
@@ -49,7 +50,7 @@ def test_results_outlast_a_broker_outage_and_a_kill(tmp_path, mosquitto, subscri
     config = write_config(tmp_path, mosquitto.port, simulated())
 
     def status():
-        return json.loads(mca_daq("status", config, "--json").stdout)
+        return json.loads(command("status", config, "--json").stdout)
 
     with Running(tmp_path, "run", config) as daemon:
         more_results(subscriber)
@@ -78,14 +79,14 @@ def test_a_dead_device_delays_no_other_and_a_pause_outlasts_a_restart(
         assert mca_daq("send", config, "pause", "nai").returncode == 0
     with Running(tmp_path, "run", config) as daemon:
         daemon.says("nai: paused")
-        table = mca_daq("status", config).stdout
+        table = command("status", config).stdout
         assert "paused" in table
         assert "dead offline" in table
-        refused = mca_daq("send", config, "resume", "nia")
+        refused = command("send", config, "resume", "nia")
         assert (refused.returncode, refused.stdout) == (2, "")
         assert subscriber.request("resume", detector="nai")["status"] == "ok"
         more_results(subscriber)
-    gone = mca_daq("status", config)
+    gone = command("status", config)
     assert (gone.returncode, "no daemon is running" in gone.stderr) == (1, True)
 
 
@@ -172,7 +173,7 @@ def test_a_second_daemon_is_refused_and_disturbs_nothing(tmp_path, mosquitto, su
         more_results(subscriber)
         second = mca_daq("run", config)
         assert (second.returncode, "already running" in second.stderr) == (1, True)
-        assert mca_daq("status", config).returncode == 0
+        assert command("status", config).returncode == 0
         assert len(subscriber.on("state")) == 1
 
 
@@ -193,4 +194,5 @@ def test_a_mistake_gets_one_line(tmp_path, tables, mqtt, status, words):
         ran = mca_daq("run", config)
     assert (ran.returncode, len(ran.stderr.splitlines())) == (status, 1), ran.stderr
     assert words in ran.stderr
-    assert mca_daq("check", config).returncode == (2 if status == 2 else 0)
+    check = command if status == 2 else mca_daq
+    assert check("check", config).returncode == (2 if status == 2 else 0)

@@ -21,6 +21,7 @@ from daq.station.pipeline import Pipeline
 from daq.steps import alone
 from daq.store.writer import StoreWriter
 from daq_drivers.sim import SimOptions, Simulator
+from tests.cli.in_process import command
 from tests.lab import mca_daq, write_config
 from tests.store.results import DAY, HOUR, MIDNIGHT, thin_fully
 
@@ -57,8 +58,8 @@ def lab(tmp_path_factory):
     return path, truth
 
 
-def report(path, name, *more):
-    done = mca_daq("report", path, "ge", "--out", path.parent / name, *more)
+def report(path, name, *more, run=command):
+    done = run("report", path, "ge", "--out", path.parent / name, *more)
     assert (done.returncode, "Warning" in done.stderr) == (0, False), done.stderr
     return (path.parent / name).read_bytes()
 
@@ -93,7 +94,7 @@ def test_a_period_after_the_last_counts_is_downtime_and_the_report_is_one_page(l
     data = json.loads(report(lab[0], "r.json", "--since", "2026-02-05", "--until", "2026-02-15"))
     assert (data["uptime_percent"], data["notes"]) == (pytest.approx(50), [])
     assert "only 50 %" in data["concerns"][0]
-    assert b"/Count 1" in report(lab[0], "r.pdf")
+    assert b"/Count 1" in report(lab[0], "r.pdf", run=mca_daq)
 
 
 @pytest.mark.parametrize(
@@ -105,7 +106,7 @@ def test_a_period_after_the_last_counts_is_downtime_and_the_report_is_one_page(l
     ],
 )
 def test_a_mistake_is_explained(lab, arguments, status, why):
-    done = mca_daq("report", lab[0], *arguments, cwd=lab[0].parent)
+    done = command("report", lab[0], *arguments, cwd=lab[0].parent)
     assert (done.returncode, why in done.stderr) == (status, True)
 
 

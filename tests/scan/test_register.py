@@ -14,6 +14,7 @@ from daq.scan import amend, archive, batch_report, documents, report
 from daq.scan.batch import Batch, Order
 from daq.scan.register import Register, matching
 from daq.scan.result import evaluate
+from tests.cli.in_process import command
 from tests.lab import mca_daq, write_config
 from tests.scan.rig import POSITIONS, SETUP, detector_table, scan_table, scanned
 
@@ -191,12 +192,12 @@ def test_the_command_lists_searches_amends_and_summarises(tmp_path, visits, monk
     scan += "\nlimits.peak_to_peak_percent = 2"
     config = write_config(tmp_path, 1, f'[detectors.d]\ndriver = "sim"\n[scans.s]\n{scan}')
 
-    def run(*arguments, status=0):
-        done = mca_daq("samples", config, "s", *arguments, cwd=tmp_path)
+    def run(*arguments, status=0, by=command):
+        done = by("samples", config, "s", *arguments, cwd=tmp_path)
         assert (done.returncode, "Traceback" in done.stderr) == (status, False), done.stderr
         return done.stdout
 
-    assert "pass*" in run()
+    assert "pass*" in run(by=mca_daq)
     lines = run("--rename", "B=1=B", "--void", "C", "--rejudge", "--json").splitlines()
     verdicts = {row["sample"]: row["verdict"] for row in map(json.loads, lines)}
     assert verdicts == {"=A": "fail", "B": "fail", "C": "void"}

@@ -1,5 +1,4 @@
 import csv
-import sys
 
 import pytest
 from numpy.testing import assert_array_equal
@@ -7,23 +6,20 @@ from numpy.testing import assert_array_equal
 from daq import read_spectrum
 from daq.acquisition import Gap
 from daq.alarms import Alarm
-from daq.cli import main
+from tests.cli.in_process import command
 from tests.lab import write_config
 from tests.store.results import MIDNIGHT, Detector, bare, changed, reading
 
 
 @pytest.fixture
-def export(tmp_path, monkeypatch, capsys):
+def export(tmp_path, monkeypatch):
     """Runs the command, and returns its exit status, standard output and standard error."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "excepthook", sys.excepthook)
 
     def run(words, tables=""):
         config = write_config(tmp_path, 1883, f'[detectors.nai1]\ndriver = "sim"\n{tables}')
-        monkeypatch.setattr(sys, "argv", ["mca-daq", "export", str(config), *words.split()])
-        with pytest.raises(SystemExit) as caught:
-            main()
-        return caught.value.code, *capsys.readouterr()
+        done = command("export", config, *words.split())
+        return done.returncode, done.stdout, done.stderr
 
     return run
 
