@@ -11,7 +11,7 @@ import numpy as np
 from bench.verdict import verdict
 from daq.scan.documents import record_files
 from daq.spectrum import iso_time
-from tests.lab import mca_daq, simulated
+from tests.lab import Running, mca_daq, simulated
 from tests.scan.rig import POSITIONS, detector_table, scan_table, scanned
 from tests.web.client import daemon_with_web
 
@@ -60,7 +60,7 @@ def main():
         folder = Path(name)
         fill(folder / "data/scans/s", SAMPLES)
         idle = simulated().replace("0.05", "1").replace("0.1", "5").replace("speed = 50", "")
-        with daemon_with_web(folder, idle + SCAN) as web:
+        with daemon_with_web(folder, idle + SCAN, start=Running) as web:
             assert len(web.get("/api/scans/s/samples")["rows"]) == SAMPLES
             served_s = seconds(lambda: web.ask("/api/scans/s/samples"))
         lines = mca_daq("samples", web.config, "s", "--json").stdout.splitlines()

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import paho.mqtt.client as paho
 
+from tests.forked import Fork
 from tests.needs import MCA_DAQ, program
 
 PATIENCE_S = 120
@@ -167,13 +168,11 @@ class Running:
             # By way of another process, so that `full_disk` hides nothing that it prints.
             self._copier = subprocess.Popen("cat", stdin=subprocess.PIPE, stdout=log)
         with self._copier.stdin as pipe:
-            self.process = subprocess.Popen(
-                [*command, *map(str, arguments)],
-                stdout=pipe,
-                stderr=pipe,
-                cwd=folder,
-                env={**os.environ, **(env or {})},
-            )
+            how = {"stdout": pipe, "cwd": folder, "env": {**os.environ, **(env or {})}}
+            self.process = self._start(command, [*map(str, arguments)], how)
+
+    def _start(self, command, arguments, how):
+        return subprocess.Popen([*command, *arguments], stderr=subprocess.STDOUT, **how)
 
     @property
     def output(self):
@@ -196,6 +195,13 @@ class Running:
     def __exit__(self, *_):
         self.stop(signal.SIGKILL)
         self._copier.wait(PATIENCE_S)
+
+
+class Forked(Running):
+    """Starts two seconds sooner. It is not for tests of the start itself, nor for benchmarks."""
+
+    def _start(self, command, arguments, how):
+        return Fork(arguments, **how)
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ import pytest
 from daq.acquisition.sensor import Sensor
 from daq.config.temperature import SensorConfig
 from daq.store.reader import StoreReader
-from tests.lab import Running, simulated, wait_for, write_config
+from tests.lab import Forked, simulated, wait_for, write_config
 
 NOW = 1.8e9
 ONE_WIRE = "72 01 4b 46 7f ff 0e 10 57 : crc=57 {}\n72 01 4b 46 7f ff 0e 10 57 t={}\n"
@@ -67,7 +67,7 @@ def test_both_kinds_are_published_and_stored_in_place_of_the_analyzer_s(
     (tmp_path / "probe").write_text("12500")
     tables = simulated("a", 'temperature = { topic = "room/1", field = "t" }')
     tables += simulated("b", 'temperature = { file = "probe", scale = 0.001 }')
-    with Running(tmp_path, "run", write_config(tmp_path, mosquitto.port, tables)) as daemon:
+    with Forked(tmp_path, "run", write_config(tmp_path, mosquitto.port, tables)) as daemon:
         assert "temperature_c" not in subscriber.first("detector/a/peaks")
         assert subscriber.first("detector/b/peaks")["temperature_c"] == 12.5
         subscriber.client.publish("room/1", '{"t": 7.25}', retain=True)

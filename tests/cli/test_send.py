@@ -5,7 +5,7 @@ import subprocess
 from contextlib import suppress
 
 from tests.cli.in_process import command
-from tests.lab import Running, simulated, write_config
+from tests.lab import Forked, simulated, write_config
 from tests.needs import MCA_DAQ
 
 
@@ -23,7 +23,7 @@ def on_a_terminal(*arguments):
 
 def test_a_terminal_counts_with_progress_and_sets_a_detector_up(tmp_path, mosquitto):
     config = write_config(tmp_path, mosquitto.port, simulated())
-    with Running(tmp_path, "run", config) as daemon:
+    with Forked(tmp_path, "run", config) as daemon:
         daemon.says("watching")
         text = on_a_terminal("send", config, "count", "live_s=80")
         assert ("of 80 s live" in text, "net cps" in text, "{" in text) == (True, True, False)
@@ -40,7 +40,7 @@ def test_a_terminal_counts_with_progress_and_sets_a_detector_up(tmp_path, mosqui
 def test_a_scan_is_started_with_plain_words_and_shows_in_the_status(tmp_path, mosquitto):
     scan = '[scans.crystal]\ndetector = "nai"\npositions = [1, 2]\nstage.driver = "manual"'
     config = write_config(tmp_path, mosquitto.port, simulated() + scan)
-    with Running(tmp_path, "run", config) as daemon:
+    with Forked(tmp_path, "run", config) as daemon:
         daemon.says("watching")
         assert "watching, scan" not in command("status", config).stdout
         for samples in ("007,8, 007", '["007", "8", "007"]'):

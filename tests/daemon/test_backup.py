@@ -5,7 +5,7 @@ import re
 import subprocess
 
 from daq.store.reader import StoreReader
-from tests.lab import Running, mca_daq, simulated, wait_for, write_config
+from tests.lab import Forked, mca_daq, simulated, wait_for, write_config
 from tests.needs import ROOT, program
 
 SCAN = """
@@ -39,7 +39,7 @@ def test_a_backup_under_load_restores_counts_references_scans_and_saved_counts(
         *(tmp_path / name for name in ("data", "backup")),
     )
     backup.mkdir()
-    with Running(tmp_path, "run", config) as daemon:
+    with Forked(tmp_path, "run", config) as daemon:
         subscriber.first("detector/nai/peaks", condition="watching")
         assert subscriber.request("count", detector="nai", live_s=5)["status"] == "ok"
         scan = mca_daq("scan", config, "crystal", "--sample", "A")
@@ -57,7 +57,7 @@ def test_a_backup_under_load_restores_counts_references_scans_and_saved_counts(
     assert files(data) == saved
     assert (StoreReader(data).spectrum("nai").spectrum.counts >= before).all()
     old = subscriber.on("detector/nai/peaks")[0]["stream"]
-    with Running(tmp_path, "run", config) as daemon:
+    with Forked(tmp_path, "run", config) as daemon:
         fresh = wait_for(
             lambda: [m for m in subscriber.on("detector/nai/peaks") if m["stream"] != old]
         )

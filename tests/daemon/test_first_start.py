@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 from daq.store.reader import StoreReader
-from tests.lab import mca_daq, simulated, wait_for
+from tests.lab import Running, mca_daq, simulated, wait_for
 from tests.web.client import compilers, daemon_with_web
 
 PREPARING = "preparing the analysis"
@@ -15,7 +15,8 @@ PREPARING = "preparing the analysis"
 @pytest.fixture
 def cold(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
-    with daemon_with_web(tmp_path, simulated().replace("speed = 50", "speed = 1")) as client:
+    tables = simulated().replace("speed = 50", "speed = 1")
+    with daemon_with_web(tmp_path, tables, start=Running) as client:
         wait_for(lambda: client.ask("/api/detectors/nai/spectrum").status == 200)
         yield client
 

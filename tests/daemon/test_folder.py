@@ -7,7 +7,7 @@ from daq.files import read_spectrum, write_spectrum
 from daq.spectrum import Spectrum, iso_time
 from daq.store.reader import StoreReader
 from daq_drivers.sim import SimOptions, Simulator
-from tests.lab import Running, mca_daq, wait_for, write_config
+from tests.lab import Forked, mca_daq, wait_for, write_config
 
 START = datetime(2024, 3, 4, 10, 0, tzinfo=UTC)
 TABLE = '[detectors.d]\ndriver = "folder"\naddress = "saved/*.spe"\npoll_s = 0.05\n'
@@ -30,7 +30,7 @@ def test_each_file_is_one_result_through_kills_and_late_arrivals(tmp_path, mosqu
     saved = []
     for numbers in ([2, 0, 1], [3, 4, 6], [7, 8, 9, 10, 11], [5]):
         saved += numbers
-        with Running(tmp_path, "run", config) as daemon:
+        with Forked(tmp_path, "run", config) as daemon:
             for number in numbers:
                 write_spectrum(spectra[number], folder / f"run{20 - number}.spe")
             last = len(saved) == len(spectra)

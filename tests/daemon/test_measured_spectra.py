@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from tests.lab import PATIENCE_S, Running, write_config
+from tests.lab import PATIENCE_S, Forked, write_config
 from tests.needs import measured_spectra, program
 
 
@@ -20,7 +20,7 @@ def test_a_replayed_spectrum_s_lines_reach_mosquitto_sub(tmp_path, mosquitto, fi
     )
     listen = [program("mosquitto_sub"), "-h", "127.0.0.1", "-p", str(mosquitto.port)]
     listen += ["-t", "mca/lab/detector/d/peaks", "-C", "12"]
-    with Running(tmp_path, "run", write_config(tmp_path, mosquitto.port, table)):
+    with Forked(tmp_path, "run", write_config(tmp_path, mosquitto.port, table)):
         heard = subprocess.check_output(listen, timeout=PATIENCE_S)
     peaks = json.loads(heard.splitlines()[-1])["peaks"]
     for line in entry["lines"]:

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from daq.station import control
 from daq.store.reader import StoreReader
 from daq_drivers.amptek_dp5.emulator import Dp5Emulator
-from tests.lab import Running, free_port, full_disk, simulated, wait_for, write_config
+from tests.lab import Forked, free_port, full_disk, simulated, wait_for, write_config
 
 
 class Bench:
@@ -27,7 +27,7 @@ class Bench:
         return write_config(self.folder, free_port(), table * dp5 + more)
 
     def run(self, **keys):
-        daemon = Running(self.folder, "run", self.configure(**keys))
+        daemon = Forked(self.folder, "run", self.configure(**keys))
         daemon.says("running")
         return daemon
 

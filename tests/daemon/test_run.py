@@ -8,7 +8,16 @@ import pytest
 
 from daq.store.reader import StoreReader
 from tests.cli.in_process import command
-from tests.lab import Running, Subscriber, full_disk, mca_daq, simulated, wait_for, write_config
+from tests.lab import (
+    Forked,
+    Running,
+    Subscriber,
+    full_disk,
+    mca_daq,
+    simulated,
+    wait_for,
+    write_config,
+)
 
 PEAKS = "detector/nai/peaks"
 LINE = "lines.cs137.channel = 226"
@@ -52,12 +61,12 @@ def test_results_outlast_a_broker_outage_and_a_kill(tmp_path, mosquitto, subscri
     def status():
         return json.loads(command("status", config, "--json").stdout)
 
-    with Running(tmp_path, "run", config) as daemon:
+    with Forked(tmp_path, "run", config) as daemon:
         more_results(subscriber)
         mosquitto.stop()
         stored = wait_for(lambda: (now := status())["outbox"] > 5 and now)["detectors"]["nai"]
     assert daemon.output.count("no connection to the broker") == 1
-    with Running(tmp_path, "run", config) as daemon:
+    with Forked(tmp_path, "run", config) as daemon:
         daemon.says("no connection to the broker")
         mosquitto.start()
         assert subscriber.first(PEAKS, seq=stored["seq"])["time"] == stored["time"]
@@ -72,12 +81,12 @@ def test_a_dead_device_delays_no_other_and_a_pause_outlasts_a_restart(
 ):
     dead = simulated("dead", "timeout_s = 0.2", 'faults = [{ kind = "hang" }]')
     config = write_config(tmp_path, mosquitto.port, simulated() + dead)
-    with Running(tmp_path, "run", config):
+    with Forked(tmp_path, "run", config):
         assert subscriber.first("detector/dead/state")["state"] == "offline"
         assert subscriber.first("detector/dead/alarm/offline")["severity"] > 0
         more_results(subscriber)
         assert mca_daq("send", config, "pause", "nai").returncode == 0
-    with Running(tmp_path, "run", config) as daemon:
+    with Forked(tmp_path, "run", config) as daemon:
         daemon.says("nai: paused")
         table = command("status", config).stdout
         assert "paused" in table
@@ -94,7 +103,7 @@ def test_a_reload_keeps_what_is_unchanged_and_clears_what_is_gone(tmp_path, mosq
     changed = simulated("changed", "lines.new.channel = 226")
     before = simulated() + simulated("gone") + changed.replace("new", "old")
     config = write_config(tmp_path, mosquitto.port, before)
-    with Running(tmp_path, "run", config) as daemon:
+    with Forked(tmp_path, "run", config) as daemon:
         subscriber.first("detector/changed/line/old")
         subscriber.first("detector/gone/peaks")
         write_config(tmp_path, mosquitto.port, before + "speeed = 1")
@@ -122,7 +131,7 @@ def test_a_full_disk_raises_an_alarm_and_loses_neither_results_nor_counts(
     tmp_path, mosquitto, subscriber
 ):
     config = write_config(tmp_path, mosquitto.port, simulated().replace("w_s = 1", "w_s = 600"))
-    with Running(tmp_path, "run", config) as daemon:
+    with Forked(tmp_path, "run", config) as daemon:
         more_results(subscriber)
         with full_disk(daemon.process.pid):
             subscriber.first("alarm/disk", severity=2)
@@ -141,7 +150,7 @@ def test_a_disk_that_is_full_at_the_start_keeps_the_references_and_is_taken_up_l
     tmp_path, mosquitto, subscriber
 ):
     config = write_config(tmp_path, mosquitto.port, simulated(more=LINE))
-    with Running(tmp_path, "run", config) as daemon:
+    with Forked(tmp_path, "run", config) as daemon:
         first = subscriber.first("detector/nai/line/cs137")["stream"]
         daemon.stop()
     step = 'drift = { kind = "step", at_s = 0, percent = 3 }'
@@ -169,7 +178,7 @@ def test_a_request_that_follows_online_at_once_is_obeyed(tmp_path, mosquitto, su
 
 def test_a_second_daemon_is_refused_and_disturbs_nothing(tmp_path, mosquitto, subscriber):
     config = write_config(tmp_path, mosquitto.port, simulated())
-    with Running(tmp_path, "run", config):
+    with Forked(tmp_path, "run", config):
         more_results(subscriber)
         second = mca_daq("run", config)
         assert (second.returncode, "already running" in second.stderr) == (1, True)

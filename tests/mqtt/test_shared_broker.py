@@ -8,7 +8,7 @@ import pytest
 from daq.config import load
 from daq.daemon import running
 from daq.daemon.service import Daemon
-from tests.lab import Running, Subscriber, simulated, until, write_config
+from tests.lab import Forked, Subscriber, simulated, until, write_config
 from tests.mqtt.parts import LateSubscriber, Relay, certify, example_broker, log_in
 
 
@@ -58,7 +58,7 @@ async def test_two_stations_share_it_and_only_an_operator_commands_them(tmp_path
 def test_a_mistake_is_named_and_acquisition_goes_on(tmp_path, broker, mistake, words):
     certify(tmp_path / "other", "broker.example.org")
     config = station(tmp_path, broker, **mistake)
-    with Running(tmp_path, "run", config) as daemon:
+    with Forked(tmp_path, "run", config) as daemon:
         daemon.says(words)
         daemon.says("nai: acquiring")
         assert daemon.stop() == 0

@@ -17,7 +17,7 @@ from daq_drivers.amptek_dp5.emulator import Dp5Emulator
 from daq_drivers.grbl import stage as grbl
 from daq_drivers.grbl.emulator import GrblEmulator
 from daq_drivers.sim_stage.sample import Crystal, Face
-from tests.lab import PATIENCE_S, Running, mca_daq, simulated, until, write_config
+from tests.lab import PATIENCE_S, Forked, mca_daq, simulated, until, write_config
 from tests.needs import MCA_DAQ
 
 CRYSTAL = Crystal(200, tilt_percent=5, bow_percent=0)
@@ -180,7 +180,7 @@ async def test_a_scan_beyond_the_controllers_travel_is_refused_before_it_moves(
 
 def test_a_killed_scan_resumes_where_it_was(tmp_path, mosquitto, emulated):
     command = "scan", emulated.config(tmp_path, mosquitto), "s", "--sample", "../A", "--out", "out"
-    with Running(tmp_path, *command) as scan:
+    with Forked(tmp_path, *command) as scan:
         emulated.kill_when(scan, lambda: 140 in emulated.visited)
     before = len(emulated.visited)
     done = mca_daq(*command, cwd=tmp_path)
@@ -209,7 +209,7 @@ def test_a_face_is_mapped_on_two_axes_through_a_kill(tmp_path, mosquitto, emulat
     text = path.read_text().replace("[20, 60, 100, 140, 180]", str(grid))
     path.write_text(text.replace("peak_to_peak_percent = 8", "slope_percent_per_unit = 0.04"))
     command = "scan", path, "s", "--sample", "F", "--out", "out"
-    with Running(tmp_path, *command) as scan:
+    with Forked(tmp_path, *command) as scan:
         emulated.kill_when(scan, lambda: [180, 90] in stays)
     stays.clear()
     done = mca_daq(*command, cwd=tmp_path)
@@ -249,7 +249,7 @@ async def test_a_mended_list_carries_on_and_a_repeated_id_counts_once(tmp_path, 
 async def test_a_signal_to_the_command_stops_the_daemons_stage(tmp_path, mosquitto, emulated):
     path = emulated.config(tmp_path, mosquitto, 'mode = "continuous"\nspeed = 2')
     async with remote_for(path) as remote:
-        with Running(tmp_path, "scan", path, "s", "--sample", "A") as scan:
+        with Forked(tmp_path, "scan", path, "s", "--sample", "A") as scan:
             await until(lambda: len(emulated.visited) == 3 and emulated.board.state == "Jog")
             assert await asyncio.to_thread(scan.stop, signal.SIGTERM) == 1
         assert remote.progress["state"] == "aborted"

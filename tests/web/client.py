@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import psutil
 
-from tests.lab import PATIENCE_S, Mosquitto, Running, free_port, wait_for, write_config
+from tests.lab import PATIENCE_S, Forked, Mosquitto, free_port, wait_for, write_config
 
 
 @dataclass
@@ -45,13 +45,13 @@ class Client:
 
 
 @contextmanager
-def daemon_with_web(folder, tables, web=""):
+def daemon_with_web(folder, tables, web="", start=Forked):
     """The client also holds the `daemon`, its `config` and its `broker`."""
     client = Client(free_port())
     with Mosquitto(folder) as client.broker:
         tables = f"[web]\nport = {client.port}\n{web}\n{tables}"
         client.config = write_config(folder, client.broker.port, tables)
-        with Running(folder, "run", client.config) as client.daemon:
+        with start(folder, "run", client.config) as client.daemon:
             client.daemon.says("running: station")
             yield client
             assert "Traceback" not in client.daemon.output

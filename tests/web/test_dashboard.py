@@ -108,7 +108,7 @@ def test_on_a_phone_the_worst_comes_first_and_a_silent_daemon_is_obvious(tmp_pat
 def test_the_first_start_shows_the_spectrum_while_the_analysis_is_prepared(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
     with (
-        daemon_with_web(tmp_path, simulated()) as client,
+        daemon_with_web(tmp_path, simulated(), start=Running) as client,
         still_preparing(client.daemon),
         browsing(client.url) as page,
     ):

@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from daq_drivers.amptek_dp5.emulator import Dp5Emulator
-from tests.lab import Running, wait_for
+from tests.lab import Forked, wait_for
 from tests.web.browser import HOSTILE, SPECTRUM, browsing, button, holds
 from tests.web.client import daemon_with_web
 
@@ -174,7 +174,7 @@ def test_a_first_day_needs_no_file_and_outlasts_a_restart(tmp_path):
             assert page.locator("main img").count() == 0
         assert web.daemon.stop() == 0
         expect(page.locator("#banner")).to_contain_text("No connection")
-        with Running(tmp_path, "run", web.config) as again:
+        with Forked(tmp_path, "run", web.config) as again:
             expect(page.locator("#banner")).to_be_empty()
             expect(page.locator(".heading .badge")).to_contain_text("ok")
             now = wait_for(lambda: (d := web.get("/api/detectors/nai"))["lines"] and d)
