@@ -1,5 +1,6 @@
 """The values that flow: spectra, slices of acquisition, energy scales and shifts of gain."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -165,8 +166,10 @@ def dead_share(live_s: float, real_s: float) -> float:
 
 def iso_time(posix_s: float) -> str:
     """UTC in ISO 8601, to the millisecond."""
-    second, microsecond = divmod(round(posix_s * 1e6), 1_000_000)
-    return f"{_iso_second(second)}.{microsecond // 1000:03}Z"
+    # The fraction is rounded alone, as `datetime` does it: the whole time has too few digits.
+    fraction, second = math.modf(posix_s)
+    carry, microsecond = divmod(round(fraction * 1e6), 1_000_000)
+    return f"{_iso_second(int(second) + carry)}.{microsecond // 1000:03}Z"
 
 
 @lru_cache(maxsize=8)
