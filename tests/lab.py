@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import itertools
 import json
 import os
@@ -162,17 +163,16 @@ class Subscriber:
 class Running:
     """`mca-daq` in the background, with all that it prints in `output`."""
 
+    _start = staticmethod(functools.partial(subprocess.Popen, stderr=subprocess.STDOUT))
+
     def __init__(self, folder, *arguments, command=MCA_DAQ, env=None):
         self._log = folder / f"output-{os.urandom(4).hex()}.log"
         with self._log.open("wb") as log:
             # By way of another process, so that `full_disk` hides nothing that it prints.
             self._copier = subprocess.Popen("cat", stdin=subprocess.PIPE, stdout=log)
         with self._copier.stdin as pipe:
-            how = {"stdout": pipe, "cwd": folder, "env": {**os.environ, **(env or {})}}
-            self.process = self._start(command, [*map(str, arguments)], how)
-
-    def _start(self, command, arguments, how):
-        return subprocess.Popen([*command, *arguments], stderr=subprocess.STDOUT, **how)
+            words, env = [*command, *map(str, arguments)], {**os.environ, **(env or {})}
+            self.process = self._start(words, stdout=pipe, cwd=folder, env=env)
 
     @property
     def output(self):
@@ -200,8 +200,10 @@ class Running:
 class Forked(Running):
     """Starts two seconds sooner. It is not for tests of the start itself, nor for benchmarks."""
 
-    def _start(self, command, arguments, how):
-        return Fork(arguments, **how)
+    _start = Fork
+
+    def __init__(self, folder, *arguments):
+        super().__init__(folder, *arguments, command=())
 
 
 @contextlib.contextmanager

@@ -6,17 +6,15 @@ import subprocess
 
 import numpy as np
 import pytest
-import typer
 from matplotlib.image import imread
-from typer.testing import CliRunner
 
-from daq.cli.analyze import analyze
-from daq.errors import InputError
 from daq.files import write_spectrum
 from daq.report.fitted import Request, analyse_file
 from daq.report.fitted_plot import figure
 from daq.spectrum import Calibration, Spectrum
 from tests import needs
+from tests.cli.in_process import command
+from tests.lab import mca_daq
 
 COBALT_CHANNELS = (1173.228 / 2, 1332.492 / 2)
 
@@ -34,9 +32,7 @@ def cobalt(tmp_path):
 
 
 def run(*arguments):
-    app = typer.Typer()
-    app.command()(analyze)
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    return command("analyze", *arguments)
 
 
 def test_json_is_one_line_a_spectrum_and_a_bad_file_stops_nothing(cobalt, tmp_path):
@@ -55,7 +51,7 @@ def test_json_is_one_line_a_spectrum_and_a_bad_file_stops_nothing(cobalt, tmp_pa
     assert first["total_counts"] == cobalt_counts().sum()
     assert [peak["position"] for peak in first["peaks"]] == pytest.approx(COBALT_CHANNELS, abs=0.2)
     assert "energy_kev" not in first["peaks"][0]
-    assert done.exit_code == 2
+    assert done.returncode == 2
     assert "absent.spe: No such file" in done.stderr
 
 
@@ -74,7 +70,7 @@ def test_a_source_or_energies_calibrate(cobalt, options):
 )
 def test_a_calibration_that_fails_still_gives_the_peaks(cobalt, options, message):
     done = run(cobalt, "--json", *options)
-    assert done.exit_code == 1
+    assert done.returncode == 1
     assert message in done.stderr
     assert len(json.loads(done.stdout)["peaks"]) == 2
     assert json.loads(done.stdout)["energy_coefficients"] is None
@@ -99,14 +95,14 @@ def test_the_table_names_the_lines(cobalt):
     ],
 )
 def test_bad_options_are_refused(cobalt, options):
-    with pytest.raises(InputError):
-        run(cobalt, *options)
+    done = run(cobalt, *options)
+    assert (done.returncode, len(done.stderr.splitlines())) == (2, 1), done.stderr
 
 
 def test_each_spectrum_gets_a_plot_with_no_peaks_too(cobalt, tmp_path):
     empty = tmp_path / "$空_$.spe"
     write_spectrum(Spectrum(np.zeros(3, int), calibration=Calibration((0, 2))), empty)
-    assert run(cobalt, empty, "--plot", tmp_path / "fits.png").exit_code == 0
+    assert run(cobalt, empty, "--plot", tmp_path / "fits.png").returncode == 0
     assert all(imread(tmp_path / name).std() > 0 for name in ("fits.png", "fits-2.png"))
 
 
@@ -128,8 +124,8 @@ def test_progress_is_logged_over_many_files(cobalt):
 def test_a_terminal_gets_a_bar_and_the_results_stay_clean(cobalt):
     terminal, device = pty.openpty()
     try:
-        command = [*needs.MCA_DAQ, "analyze", "--json", cobalt, cobalt]
-        done = subprocess.run(command, stdout=subprocess.PIPE, stderr=device, check=True)
+        words = [*needs.MCA_DAQ, "analyze", "--json", cobalt, cobalt]
+        done = subprocess.run(words, stdout=subprocess.PIPE, stderr=device, check=True)
         assert b"] 1/2 files" in os.read(terminal, 4096)
     finally:
         os.close(terminal)
@@ -142,8 +138,7 @@ def test_a_peak_that_is_asked_for_joins_the_others_or_is_said_to_be_absent(tmp_p
     counts = cobalt_counts() + np.round(faint / 2).astype(int)
     counts[780:830] = 30
     write_spectrum(Spectrum(counts, 10.0, 10.0), tmp_path / "a.spe")
-    command = [*needs.MCA_DAQ, "analyze", tmp_path / "a.spe", "--json", "--peak=301", "--peak=805"]
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = mca_daq("analyze", tmp_path / "a.spe", "--json", "--peak=301", "--peak=805")
     positions = [peak["position"] for peak in json.loads(done.stdout)["peaks"]]
     assert positions == pytest.approx([300, *COBALT_CHANNELS], abs=3)
     assert (done.returncode, "noise at channel 805" in done.stderr) == (0, True)

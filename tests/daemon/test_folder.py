@@ -30,9 +30,9 @@ def test_each_file_is_one_result_through_kills_and_late_arrivals(tmp_path, mosqu
     saved = []
     for numbers in ([2, 0, 1], [3, 4, 6], [7, 8, 9, 10, 11], [5]):
         saved += numbers
+        for number in numbers:
+            write_spectrum(spectra[number], folder / f"run{20 - number}.spe")
         with Forked(tmp_path, "run", config) as daemon:
-            for number in numbers:
-                write_spectrum(spectra[number], folder / f"run{20 - number}.spe")
             last = len(saved) == len(spectra)
             # A kill comes while a file is still on its way.
             due = len(saved) - (not last)

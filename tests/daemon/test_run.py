@@ -203,5 +203,8 @@ def test_a_mistake_gets_one_line(tmp_path, tables, mqtt, status, words):
         ran = mca_daq("run", config)
     assert (ran.returncode, len(ran.stderr.splitlines())) == (status, 1), ran.stderr
     assert words in ran.stderr
-    check = command if status == 2 else mca_daq
-    assert check("check", config).returncode == (2 if status == 2 else 0)
+    assert command("check", config).returncode == (2 if status == 2 else 0)
+
+
+def test_check_passes_a_good_file_in_a_new_interpreter(tmp_path):
+    assert mca_daq("check", write_config(tmp_path, 1, simulated())).returncode == 0

@@ -58,8 +58,8 @@ def lab(tmp_path_factory):
     return path, truth
 
 
-def report(path, name, *more, run=command):
-    done = run("report", path, "ge", "--out", path.parent / name, *more)
+def report(path, name, *more):
+    done = command("report", path, "ge", "--out", path.parent / name, *more)
     assert (done.returncode, "Warning" in done.stderr) == (0, False), done.stderr
     return (path.parent / name).read_bytes()
 
@@ -90,11 +90,16 @@ def test_the_noise_of_a_weak_line_passes_no_limit_but_its_drift_does():
     assert chart.severities.tolist() == [0] * 99 + [2]
 
 
-def test_a_period_after_the_last_counts_is_downtime_and_the_report_is_one_page(lab):
+def test_a_period_after_the_last_counts_is_downtime(lab):
     data = json.loads(report(lab[0], "r.json", "--since", "2026-02-05", "--until", "2026-02-15"))
     assert (data["uptime_percent"], data["notes"]) == (pytest.approx(50), [])
     assert "only 50 %" in data["concerns"][0]
-    assert b"/Count 1" in report(lab[0], "r.pdf", run=mca_daq)
+
+
+def test_a_new_interpreter_writes_the_report_on_one_page(lab, tmp_path):
+    done = mca_daq("report", lab[0], "ge", "--out", tmp_path / "r.pdf")
+    assert (done.returncode, "Warning" in done.stderr) == (0, False), done.stderr
+    assert b"/Count 1" in (tmp_path / "r.pdf").read_bytes()
 
 
 @pytest.mark.parametrize(

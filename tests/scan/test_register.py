@@ -192,12 +192,13 @@ def test_the_command_lists_searches_amends_and_summarises(tmp_path, visits, monk
     scan += "\nlimits.peak_to_peak_percent = 2"
     config = write_config(tmp_path, 1, f'[detectors.d]\ndriver = "sim"\n[scans.s]\n{scan}')
 
-    def run(*arguments, status=0, by=command):
-        done = by("samples", config, "s", *arguments, cwd=tmp_path)
+    def run(*arguments, status=0):
+        done = command("samples", config, "s", *arguments, cwd=tmp_path)
         assert (done.returncode, "Traceback" in done.stderr) == (status, False), done.stderr
         return done.stdout
 
-    assert "pass*" in run(by=mca_daq)
+    listed = mca_daq("samples", config, "s")
+    assert (listed.returncode, "pass*" in listed.stdout) == (0, True), listed.stderr
     lines = run("--rename", "B=1=B", "--void", "C", "--rejudge", "--json").splitlines()
     verdicts = {row["sample"]: row["verdict"] for row in map(json.loads, lines)}
     assert verdicts == {"=A": "fail", "B": "fail", "C": "void"}
